@@ -8,9 +8,9 @@ from setuptools import Extension, setup
 setup(
     ext_modules=[
         Extension(
-            "casadi_scp.subsolvers._native",
-            sources=["casadi_scp/subsolvers/_native.c"],
-            depends=sorted(glob("casadi_scp/runtime/*.[ch]")),
+            "casadi_scp.routes.native._native",
+            sources=["casadi_scp/routes/native/_native.c"],
+            depends=sorted(glob("casadi_scp/runtime/**/*.[ch]", recursive=True)),
             extra_compile_args=[] if sys.platform == "win32" else ["-O3", "-fno-math-errno", "-fno-wrapv"],
             optional=True,
         )

@@ -1,15 +1,15 @@
 """A solver for nonlinear symmetric cone programs modelled in CasADi."""
 
 from .algebra import PSD, Albert, Barrier, HermitianPSD, Nonnegative, Product, QuaternionPSD, SecondOrder
+from .analysis.certificate import Certificate
+from .analysis.qualifications import Qualifications
 from .errors import DerivativeWarning, ModelError
 from .formats import read
-from .methods.certificate import Certificate
-from .methods.local.qualifications import Qualifications
 from .model.constraints import albert, hermitian_psd, nonneg, psd, quaternion_psd, rotated_soc, soc, svec
 from .opti import solve_opti
+from .routes.casadi.callbacks import barrier_gradient, projection, reraising
 from .solution import Solution
 from .solver import Solver, certify, solve
-from .subsolvers.callbacks import barrier_gradient, projection
 
 __version__ = "0.1.0"
 
@@ -37,6 +37,7 @@ __all__ = [
     "psd",
     "quaternion_psd",
     "read",
+    "reraising",
     "rotated_soc",
     "soc",
     "solve",

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .methods.certificate import Certificate
-from .methods.outcome import Record
+from .analysis.certificate import Certificate
+from .analysis.outcome import Record
 
 _RESIDUALS = (
     "stationarity",

@@ -9,22 +9,27 @@ from typing import Any
 
 import numpy as np
 
+from .analysis.certificate import Certificate
+from .analysis.diagnosis import explain
+from .analysis.outcome import Outcome, Record, Route
+from .analysis.parameters import parameter_multipliers
+from .analysis.qualifications import Qualifications, qualify
+from .analysis.refinement import Refinement
+from .analysis.sensitivity import Sensitivity, describe_doubts
 from .display import html_table, plot_history
 from .errors import DerivativeWarning
-from .methods.certificate import Certificate
-from .methods.diagnosis import explain
-from .methods.local.parameters import parameter_multipliers
-from .methods.local.qualifications import Qualifications, qualify
-from .methods.local.refinement import Refinement
-from .methods.local.sensitivity import Sensitivity, describe_doubts
-from .methods.outcome import Outcome, Record
 from .model.expressions import Vector
 from .model.instance import Instance
 from .model.model import Model
 from .model.value import value_at
 from .options import Options
+from .routes.choice import build_route, resolve_subsolver
 
 _KEYS = ("x", "f", "g", "lam_x", "lam_g", "lam_h", "lam_p", "sigma")
+
+
+def _auxiliary_route(model: Model) -> Route:
+    return build_route(model, resolve_subsolver(Options(max_iter=200)), None)
 
 
 class Solution:
@@ -101,7 +106,7 @@ class Solution:
 
     def qualifications(self) -> Qualifications:
         """Whether nondegeneracy, Robinson's condition and strict complementarity hold here, and by what margins."""
-        qualifications, doubts = qualify(self._refinement)
+        qualifications, doubts = qualify(self._refinement, _auxiliary_route)
         if doubts:
             warnings.warn(f"These verdicts may be wrong: {'; '.join(doubts)}.", RuntimeWarning, stacklevel=2)
         return qualifications

@@ -14,17 +14,17 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from .analysis.certificate import Certificate, Certifier
+from .analysis.outcome import Outcome
 from .errors import ModelError
 from .export.function import as_function
 from .export.generate import generate
 from .export.jit import compile_model
-from .methods.certificate import Certificate, Certifier
-from .methods.outcome import Outcome
-from .methods.routes import build_route, resolve_subsolver
 from .model.evaluator import Evaluator
 from .model.instance import ARGUMENTS, Instance, read_finite, read_instance, read_multipliers
 from .model.model import SYMBOLIC_WORK, Model
 from .options import NAMES, read_options
+from .routes.choice import build_route, resolve_subsolver
 from .solution import Solution
 from .sweep import sweep
 

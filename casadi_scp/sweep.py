@@ -15,8 +15,8 @@ from functools import cached_property, lru_cache
 from queue import SimpleQueue
 from typing import Any, Protocol
 
+from .analysis.outcome import Outcome
 from .errors import ModelError
-from .methods.outcome import Outcome
 from .model.instance import Instance
 from .model.model import SYMBOLIC_WORK, Model
 from .options import Options

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,12 +11,20 @@ from . import fields
 from .arrays import Array
 from .spectrum import Blocks, PeirceRule, Spectrum, single_block
 
-if TYPE_CHECKING:
-    from .hermitian import Hermitian
+
+class Packing(Protocol):
+    """How a cone's coordinates map to matrices of `parts` real parts."""
+
+    dim: int
+    parts: int
+
+    def _unpack(self, u: Array) -> Array: ...
+
+    def _pack_hermitian_part(self, matrix: Array) -> Array: ...
 
 
 class MatrixSpectrum(Spectrum):
-    def __init__(self, cone: Hermitian, u: Array) -> None:
+    def __init__(self, cone: Packing, u: Array) -> None:
         self._cone = cone
         # The complex form of a quaternion matrix has each eigenvalue twice.
         self._copies = 2 if cone.parts == 4 else 1

@@ -10,16 +10,16 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ..analysis.diagnosis import explain
+from ..analysis.outcome import Outcome
+from ..analysis.parameters import parameter_multipliers
+from ..analysis.refinement import Refinement
+from ..analysis.sensitivity import Data, Results, Sensitivity, describe_doubts
 from ..errors import DerivativeWarning, ModelError
-from ..methods.diagnosis import explain
-from ..methods.local.parameters import parameter_multipliers
-from ..methods.local.refinement import Refinement
-from ..methods.local.sensitivity import Data, Results, Sensitivity, describe_doubts
-from ..methods.outcome import Outcome
 from ..model.expressions import Vector
 from ..model.instance import Instance, read_instance
 from ..model.model import SYMBOLIC_WORK, Model
-from ..subsolvers.callbacks import BufferCallback
+from ..routes.casadi.callbacks import BufferCallback
 
 _INPUTS = ["x0", "p", "lbx", "ubx", "lbg", "ubg", "lam_x0", "lam_g0"]
 _DEFAULTS = [0, 0, -np.inf, np.inf, -np.inf, np.inf, 0, 0]

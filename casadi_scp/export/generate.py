@@ -9,16 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from ..algebra import BARRIERS
+from ..analysis.certificate import Certificate
+from ..analysis.outcome import STATUSES
 from ..errors import ModelError
-from ..methods.certificate import Certificate
-from ..methods.outcome import STATUSES
 from ..model.expressions import Vector
 from ..model.instance import INFINITE, Instance
 from ..model.model import Model
 from ..options import OPEN_RANGES, Options
-from ..subsolvers import library
-from ..subsolvers.native import PARAMETERS, settings_of, tables_of
-from ..subsolvers.tables import Tables
+from ..routes.native import library
+from ..routes.native.binding import PARAMETERS, settings_of, tables_of
+from ..routes.native.tables import Tables
 from . import c_text
 from .folder import solvers_in, write_files
 from .model_code import ModelCode, model_code

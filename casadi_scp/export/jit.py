@@ -17,7 +17,7 @@ import casadi as ca
 
 from ..errors import ModelError
 from ..model.model import SYMBOLIC_WORK, Model
-from ..subsolvers.native import CompiledModel
+from ..routes.native.binding import CompiledModel
 from . import c_text, cache
 from .model_code import functions_for_c, model_code
 

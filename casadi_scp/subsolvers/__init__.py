@@ -1,1 +1,1 @@
-"""Solvers for the subproblems (8) and (16)."""
+"""An import path that the manual documents. The code is in `routes`."""

@@ -1,0 +1,1 @@
+"""What is said about a point: its certificate, a diagnosis, sensitivities and constraint qualifications."""

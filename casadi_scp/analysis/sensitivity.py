@@ -1,0 +1,124 @@
+"""Derivatives of a solution in p and in the bounds, by the implicit function theorem on the KKT equations."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..algebra.arrays import quiet
+from ..model.expressions import Vector
+from .linear import diagonal, reciprocal, row_maxima
+from .parameters import parameter_curvature, parameter_jacobian
+from .refinement import Refinement
+
+_NAMED = 3
+_TRUSTED = 1e-3
+
+
+class Data(NamedTuple):
+    """Changes in what a solve takes, or weights on them. Each column is one direction."""
+
+    p: Vector
+    bounds: Vector  # [lbx; lbg; ubx; ubg]
+
+
+class Results(NamedTuple):
+    """The same for what a solve gives."""
+
+    x: Vector
+    f: Vector
+    c: Vector
+    multipliers: Vector  # over [x; c]
+
+
+class Sensitivity:
+    """The KKT system, factored once. `doubts` lists the reasons why the solution may have no derivative."""
+
+    @quiet
+    def __init__(self, refinement: Refinement) -> None:
+        form, point = refinement.form, refinement.point
+        self._model = model = form.model
+        n, lengths = model.n, diagonal(form.lengths)
+        self._at = form.lengths * point.x, refinement.p, form.multipliers(point.duals)
+        self._system, in_rows = form.linearize(point, *refinement.complementary_pair())
+        in_p = parameter_jacobian(model, *self._at)
+        self._gradient_in_p, self._c_in_p, self._f_in_p = in_p[:n], in_p[n:-1], in_p[-1]
+        self._gradient, self._jacobian = form.derivatives(point.x)
+
+        # The residual's Jacobian in [p; bounds], and the map from the system's unknowns to [x; multipliers].
+        self._forcing = sparse.bmat(
+            [
+                [lengths @ self._gradient_in_p / form.energy, None],
+                [in_rows @ form.selection[:, n:] @ self._c_in_p, -in_rows @ form.bound_selection],
+            ],
+            "csc",
+        )
+        self._unscaling = sparse.block_diag([lengths, -form.energy * form.selection.T], "csr")
+        self._finite = point.finite and bool(np.isfinite(in_p.data).all())
+        self.doubts = self._diagnose(refinement)
+
+    @quiet
+    def in_parameters(self) -> Vector:
+        """dx/dp."""
+        n, n_p = self._model.n, self._model.n_p
+        return self._unscaling[:n] @ self._solve(-self._forcing[:, :n_p].toarray())[0]
+
+    @quiet
+    def forward(self, change: Data) -> tuple[Results, bool]:
+        """The results' derivatives along each direction, and whether the linearised conditions have a solution."""
+        unknowns, exists = self._solve(-(self._forcing @ np.vstack(change)))
+        x, multipliers = np.split(self._unscaling @ unknowns, [self._model.n])
+        f, c = self._gradient @ x + self._f_in_p @ change.p, self._jacobian @ x + self._c_in_p @ change.p
+        return Results(x, f, c, multipliers), exists
+
+    @quiet
+    def forward_lam_p(self, p: Vector, x: Vector, multipliers: Vector) -> Vector:
+        """The derivative of lam_p, from those of its arguments. It alone needs second derivatives in p."""
+        mixed = self._gradient_in_p.T @ x + self._c_in_p.T @ multipliers[self._model.n :]
+        return -mixed - parameter_curvature(self._model, *self._at, p)
+
+    @quiet
+    def reverse(self, weight: Results, lam_p: Vector) -> tuple[Data, bool]:
+        """The transpose of `forward` and `forward_lam_p`."""
+        x = weight.x + self._gradient[:, None] * weight.f + self._jacobian.T @ weight.c
+        x -= self._gradient_in_p @ lam_p
+        multipliers = weight.multipliers.copy()
+        multipliers[self._model.n :] -= self._c_in_p @ lam_p
+        adjoint, exists = self._solve(self._unscaling.T @ np.vstack([x, multipliers]), transposed=True)
+        p, bounds = np.split(-(self._forcing.T @ adjoint), [self._model.n_p])
+        p += self._f_in_p.T @ weight.f + self._c_in_p.T @ weight.c
+        return Data(p - parameter_curvature(self._model, *self._at, lam_p), bounds), exists
+
+    def _solve(self, right: Vector, transposed: bool = False) -> tuple[Vector, bool]:
+        return self._system.solve(right, transposed) if self._finite else (np.nan * right, False)
+
+    def _diagnose(self, refinement: Refinement) -> list[str]:
+        if refinement.status != "solved":
+            return [f"the status is {refinement.status!r}, so this is not known to be a solution"]
+        if not self._finite:
+            return ["a derivative of the model is NaN or infinite there"]
+        doubts = []
+        if weak := refinement.weak:
+            more = f" and {len(weak) - _NAMED} more" if len(weak) > _NAMED else ""
+            doubts.append(f"strict complementarity fails at {', '.join(weak[:_NAMED])}{more}")
+        # Redundant rows make the system singular too, but then any force on x still has an answer.
+        random, n = np.random.default_rng(0), self._model.n
+        force = np.zeros((self._forcing.shape[0], 1))
+        force[:n] = random.normal(size=(n, 1))
+        in_p = self._forcing[:, : self._model.n_p]
+        direction = reciprocal(row_maxima(in_p.T)) * random.normal(size=self._model.n_p)
+        response, exists = self._solve(force)
+        # The Hessian is no more exact than the point, so a curvature near the point's error counts as none.
+        if not exists or np.abs(response[:n]).max() * refinement.error > _TRUSTED:
+            doubts.append("x is not unique, or the objective has no curvature along a feasible direction")
+        elif not self._solve(in_p @ direction[:, None])[1]:
+            doubts.append("the active constraints are dependent, and a change in p pulls them apart")
+        if not doubts and not refinement.converged:
+            doubts.append("the KKT system is singular or nearly so, since Newton's method does not converge on it")
+        return doubts
+
+
+def describe_doubts(doubts: list[str]) -> str:
+    return f"The solution may not be differentiable: {'; '.join(doubts)}."

@@ -1,0 +1,156 @@
+"""The result of `solve_opti`, in the terms of the user's Opti."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import ModelError
+from ..model.expressions import Vector, as_expression, from_vector
+from ..model.model import SYMBOLIC_WORK, Model
+from ..model.value import as_result
+from ..solution import Solution
+from .arrow import arrow_multiplier
+from .problem import OptiProblem, unset_parameter
+from .simple_bounds import SimpleBounds
+
+
+@dataclass(frozen=True)
+class OptiCall:
+    """How one solve took the rows of opti.g: `simple` ones as bounds on x, and the other `rows` as g."""
+
+    opti: ca.OptiAdvanced  # a copy, as it was at the solve
+    problem: OptiProblem
+    simple: SimpleBounds
+    rows: NDArray[np.int_]
+    lbg: Vector
+    ubg: Vector
+
+
+class OptiSolution(Solution):
+    """A `Solution` whose `x`, `g` and `lam_g` follow `opti.x` and `opti.g`. It pickles as a plain `Solution`."""
+
+    def __init__(self, solution: Solution, call: OptiCall) -> None:
+        vars(self).update(vars(solution))
+        self._plain, self._call = solution, call
+        simple = call.simple
+        self._holders = holders = simple.holders(solution.lam_x, call.lbg, call.ubg)
+        self.g, self.lam_g, self.lam_x = np.zeros(call.lbg.size), np.zeros(call.lbg.size), np.zeros(self.x.size)
+        self.g[call.rows], self.lam_g[call.rows] = solution.g, solution.lam_g
+        self.g[simple.rows] = simple.slopes * self.x[simple.columns] + simple.offsets
+        self.lam_g[simple.rows[holders]] = solution.lam_x[simple.columns[holders]] / simple.slopes[holders]
+        self._lam_g = self.lam_g.copy()  # the user may change the public one
+
+    def value(self, expression: Any) -> Any:
+        """An expression of the Opti's variables, parameters and duals: a float, a 1-D array or a matrix."""
+        with SYMBOLIC_WORK:
+            value = as_expression(expression, "The expression")
+            if isinstance(value, ca.SX):
+                raise ModelError("The expression is SX, but an Opti's expressions are MX.")
+            symbols = ca.symvar(ca.MX(value))
+            numbers = [ca.DM(symbol.sparsity(), from_vector(self._numbers(symbol))) for symbol in symbols]
+            return as_result(ca.Function("value", symbols, [ca.MX(value)]).call(numbers)[0])
+
+    def dual(self, constraint: Any) -> Any:
+        """The multiplier of a constraint given to `subject_to`, as `opti.dual` has it, or of an entry of `cones`.
+
+        A matrix inequality has a positive semidefinite matrix, and a chain of them has these side by side.
+        """
+        problem = self._call.problem
+        for cone, sigma in zip(problem.cones, self.sigma, strict=True):
+            if cone is constraint:
+                return sigma
+        places = problem.places.get(hash(constraint)) if isinstance(constraint, ca.MX) else None
+        if places is None:
+            raise ModelError(
+                "This constraint was not part of the solve. Keep the one that you pass in, as in "
+                "`limit = x <= 1; opti.subject_to(limit)`: writing the comparison again makes another."
+            )
+        if places.rows:
+            with SYMBOLIC_WORK:
+                return self.value(self._call.opti.dual(constraint))
+        return sum(
+            np.hstack([sigma if sigma.ndim == 2 else arrow_multiplier(sigma) for sigma in self.sigma[cones]])
+            for cones in places.cones
+        )
+
+    @cached_property
+    def lam_p(self) -> Vector:
+        """As for any solution, with the parameters in bounds counted too."""
+        return self._with_moving_bounds[0].lam_p
+
+    def sensitivity(self) -> Vector:
+        """dx/dp, with the parameters in bounds counted too."""
+        solution, shift = self._with_moving_bounds
+        return solution.sensitivity() + shift
+
+    def _numbers(self, symbol: ca.MX) -> Vector:
+        if hash(symbol) in self._primal:
+            return self._primal[hash(symbol)]
+        opti = self._call.opti
+        try:
+            kind = opti.get_meta(symbol).type
+        except RuntimeError:
+            kind = None
+        if kind == ca.OPTI_PAR:
+            try:
+                return np.array(ca.DM(opti.value(symbol))[symbol.sparsity()].nonzeros())
+            except RuntimeError:
+                raise unset_parameter(opti, symbol) from None
+        if kind == ca.OPTI_DUAL_G and hash(symbol) in self._duals:
+            return self._duals[hash(symbol)]
+        raise ModelError(
+            f"The expression depends on {symbol.name()!r}, which was in no objective, constraint or cone of the solve."
+        )
+
+    @cached_property
+    def _primal(self) -> dict[int, Vector]:
+        problem = self._call.problem
+        symbols = [*problem.variables, *problem.parameters]
+        parts = np.split(np.r_[self._outcome.x, self._instance.p], np.cumsum([symbol.nnz() for symbol in symbols])[:-1])
+        return dict(zip(map(hash, symbols), parts, strict=True))
+
+    @cached_property
+    def _duals(self) -> dict[int, Vector]:
+        opti, places = self._call.opti, self._call.problem.places
+        return {
+            hash(opti.get_meta_con(constraint).dual_canon): np.sum([self._lam_g[part] for part in rows], axis=0)
+            for constraint in opti.constraints()
+            if (rows := places[hash(constraint)].rows)
+        }
+
+    @cached_property
+    def _with_moving_bounds(self) -> tuple[Solution, Vector]:
+        """This point as the solution of a model with fixed bounds, whose x and g move against ours; and x's move.
+
+        The solver got the bounds as numbers, so its own model does not know that they depend on p.
+        """
+        call, model, p = self._call, self._model, self._instance.p
+        with SYMBOLIC_WORK:
+            x, q = ca.MX.sym("x", model.n), ca.MX.sym("p", model.n_p)
+            sides = ca.vertcat(*call.problem.bounds(q))
+            if not ca.depends_on(sides, q):
+                return self._plain, np.zeros((model.n, model.n_p))
+            slopes = ca.Function("slopes", [q], [ca.jacobian(sides, q)])(from_vector(p))
+            # Each row moves with the bound that its multiplier presses on.
+            slopes = slopes[(np.arange(self.g.size) + self.g.size * (self._lam_g > 0)).tolist(), :]
+            simple, holders = call.simple, self._holders
+            entries = simple.columns[holders].tolist(), simple.rows[holders].tolist()
+            shift = ca.DM.triplet(*entries, from_vector(1 / simple.slopes[holders]), model.n, self.g.size) @ slopes
+            step = q - from_vector(p)
+            f, c = model.values(x + shift @ step, q)
+            g, stacked = ca.vertsplit(c, [0, model.n_g, model.m])
+            if model.n_g:
+                g -= slopes[call.rows.tolist(), :] @ step
+            sets = [placement.cone for placement in model.placements]
+            moving = Model({"x": x, "p": q, "f": f, "g": g, "G": stacked}, sets, self._options.expand)
+            return Solution(moving, self._options, self._instance, self._outcome), shift.full()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return copy.copy, (self._plain,)

@@ -1,0 +1,1 @@
+"""The binding of the C runtime, and the tables that describe a problem to it."""

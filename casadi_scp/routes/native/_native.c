@@ -1,0 +1,263 @@
+/* The Python extension around the runtime. binding.py is its only caller, and checks every size. */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <time.h>
+
+#if defined(__GNUC__) && !defined(__clang__) && defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12
+#define SCP_HOT __attribute__((target_clones("arch=x86-64-v3", "default")))
+#endif
+#define SCP_API static
+#define SCP_WITH_MEASURE
+#include "../../runtime/all.c"
+
+enum { FUNCTIONS = 3, MOST_INPUTS = 4, MOST_OUTPUTS = 3 };
+#define SECONDS_BETWEEN_SIGNAL_CHECKS 0.02
+
+typedef struct {
+    double *data;
+    size_t bytes;
+} array_view;
+
+/* A BoundFunction of model/evaluator.py. */
+typedef struct {
+    PyObject *run;
+    Py_ssize_t n_inputs, n_outputs;
+    array_view inputs[MOST_INPUTS], outputs[MOST_OUTPUTS];
+} bound_function;
+
+typedef int (*compiled_model)(void *scratch, int function, const double **inputs, double **outputs);
+
+/* Everything that outlives one solve. It points into objects that its capsule keeps alive. */
+typedef struct {
+    scp_problem problem;
+    scp_settings settings;
+    scp_blas blas;
+    scp_memory memory;
+    double max_time;
+    bound_function functions[FUNCTIONS];
+    compiled_model compiled;
+    void *compiled_scratch;
+} solver_context;
+
+typedef struct {
+    const solver_context *context;
+    PyThreadState *thread; /* the interpreter's lock is released while this is held */
+    PyObject *observer;
+    int failed; /* a Python exception is waiting */
+    double deadline, next_signal_check;
+    scp_record *history;
+    size_t recorded, capacity;
+} solver_call;
+
+static double now(void) {
+    struct timespec time;
+#ifdef CLOCK_MONOTONIC
+    clock_gettime(CLOCK_MONOTONIC, &time);
+#else
+    timespec_get(&time, TIME_UTC);
+#endif
+    return (double)time.tv_sec + 1e-9 * (double)time.tv_nsec;
+}
+
+/* The array must outlive the view. After an error the view is empty and the error stays set. */
+static array_view view_array(PyObject *array) {
+    array_view view = {NULL, 0};
+    Py_buffer buffer;
+    if (array && array != Py_None && !PyErr_Occurred() && PyObject_GetBuffer(array, &buffer, PyBUF_C_CONTIGUOUS) == 0) {
+        view.data = buffer.buf;
+        view.bytes = (size_t)buffer.len;
+        PyBuffer_Release(&buffer);
+    }
+    return view;
+}
+
+static int evaluate_model(void *pointer, int which, const double **inputs, double **outputs) {
+    solver_call *call = pointer;
+    const bound_function *function = call->context->functions + which;
+    PyObject *result;
+    if (call->failed) return 1;
+    if (call->context->compiled)
+        return call->context->compiled(call->context->compiled_scratch, which, inputs, outputs);
+    for (int i = 0; i < function->n_inputs; i++) memcpy(function->inputs[i].data, inputs[i], function->inputs[i].bytes);
+    PyEval_RestoreThread(call->thread);
+    result = PyObject_CallNoArgs(function->run);
+    call->failed = !result || PyErr_CheckSignals() < 0;
+    Py_XDECREF(result);
+    call->thread = PyEval_SaveThread();
+    for (int i = 0; i < function->n_outputs; i++)
+        memcpy(outputs[i], function->outputs[i].data, function->outputs[i].bytes);
+    return call->failed;
+}
+
+static int append_record(solver_call *call, const scp_record *record) {
+    if (call->recorded == call->capacity) {
+        scp_record *grown = realloc(call->history, (2 * call->capacity + 32) * sizeof *record);
+        if (!grown) return 0;
+        call->history = grown;
+        call->capacity = 2 * call->capacity + 32;
+    }
+    call->history[call->recorded++] = *record;
+    return 1;
+}
+
+static scp_status observe_iteration(void *pointer, const scp_record *record, const double *x) {
+    solver_call *call = pointer;
+    const double time = now();
+    const int appended = append_record(call, record);
+    int stop = 0;
+    if (call->failed) return SCP_STOPPED;
+    if (!appended || call->observer != Py_None || time >= call->next_signal_check) {
+        PyEval_RestoreThread(call->thread);
+        if (!appended) {
+            PyErr_NoMemory();
+        } else if (PyErr_CheckSignals() == 0 && call->observer != Py_None) {
+            PyObject *answer = PyObject_CallFunction(call->observer, "y#y#", record, (Py_ssize_t)sizeof *record, x,
+                                                     (Py_ssize_t)(call->context->problem.n * sizeof *x));
+            stop = answer == Py_True;
+            Py_XDECREF(answer);
+        }
+        call->failed = PyErr_Occurred() != NULL;
+        call->thread = PyEval_SaveThread();
+        call->next_signal_check = time + SECONDS_BETWEEN_SIGNAL_CHECKS;
+    }
+    return stop || call->failed ? SCP_STOPPED : time >= call->deadline ? SCP_MAX_TIME : SCP_RUNNING;
+}
+
+static PyObject *item(PyObject *dictionary, const char *name) {
+    PyObject *value = PyErr_Occurred() ? NULL : PyDict_GetItemString(dictionary, name);
+    if (!value && !PyErr_Occurred()) PyErr_SetString(PyExc_KeyError, name);
+    return value;
+}
+
+static double number(PyObject *dictionary, const char *name) {
+    PyObject *value = item(dictionary, name);
+    return value ? PyFloat_AsDouble(value) : 0;
+}
+
+static void read_problem(PyObject *tables, scp_problem *problem) {
+#define READ_SIZE(name) problem->name = (int)number(tables, #name);
+#define READ_TABLE(name) problem->name = (const int *)view_array(item(tables, #name)).data;
+    SCP_SIZES(READ_SIZE)
+    SCP_TABLES(READ_TABLE)
+}
+
+static void read_settings(PyObject *settings, solver_context *context) {
+#define READ_PARAMETER(name) context->settings.name = number(settings, #name);
+    SCP_PARAMETERS(READ_PARAMETER)
+    context->settings.method = (int)number(settings, "method");
+    context->settings.max_iter = (int)number(settings, "max_iter");
+    context->max_time = number(settings, "max_time");
+}
+
+static void read_function(PyObject *description, bound_function *function) {
+    PyObject *inputs, *outputs;
+    if (PyErr_Occurred() ||
+        !PyArg_ParseTuple(description, "OO!O!", &function->run, &PyList_Type, &inputs, &PyList_Type, &outputs))
+        return;
+    function->n_inputs = PyList_Size(inputs);
+    function->n_outputs = PyList_Size(outputs);
+    for (int i = 0; i < function->n_inputs; i++) function->inputs[i] = view_array(PyList_GetItem(inputs, i));
+    for (int i = 0; i < function->n_outputs; i++) function->outputs[i] = view_array(PyList_GetItem(outputs, i));
+}
+
+/* SciPy hands out each routine as a capsule. */
+static void read_routine(PyObject *routines, const char *name, void *pointer) {
+    PyObject *capsule = item(routines, name);
+    void *address = capsule ? PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule)) : NULL;
+    memcpy(pointer, &address, sizeof address);
+}
+
+static void free_context(PyObject *capsule) {
+    Py_XDECREF((PyObject *)PyCapsule_GetContext(capsule));
+    free(PyCapsule_GetPointer(capsule, NULL));
+}
+
+static PyObject *measure(PyObject *module, PyObject *arguments) {
+    PyObject *tables;
+    scp_problem problem;
+    scp_memory memory;
+    int with_blas;
+    (void)module;
+    if (!PyArg_ParseTuple(arguments, "O!p", &PyDict_Type, &tables, &with_blas)) return NULL;
+    read_problem(tables, &problem);
+    if (PyErr_Occurred()) return NULL;
+    memory = scp_measure(&problem, with_blas);
+    return Py_BuildValue("nn", (Py_ssize_t)memory.n_reals, (Py_ssize_t)memory.n_integers);
+}
+
+static PyObject *prepare(PyObject *module, PyObject *arguments) {
+    PyObject *tables, *settings, *routines, *reals, *integers, *functions, *scratch, *capsule;
+    solver_context context = {0}, *kept;
+    unsigned long long address;
+    (void)module;
+    if (!PyArg_ParseTuple(arguments, "O!O!O!OOO!KO", &PyDict_Type, &tables, &PyDict_Type, &settings, &PyDict_Type,
+                          &routines, &reals, &integers, &PyList_Type, &functions, &address, &scratch))
+        return NULL;
+    read_problem(tables, &context.problem);
+    read_settings(settings, &context);
+    read_routine(routines, "dgemm", &context.blas.dgemm);
+    read_routine(routines, "dtrsm", &context.blas.dtrsm);
+    read_routine(routines, "dpotrf", &context.blas.dpotrf);
+    read_routine(routines, "dsyevd", &context.blas.dsyevd);
+    context.memory.reals = view_array(reals).data;
+    context.memory.integers = (int *)view_array(integers).data;
+    for (int k = 0; k < PyList_Size(functions); k++) read_function(PyList_GetItem(functions, k), context.functions + k);
+    context.compiled = (compiled_model)(uintptr_t)address;
+    context.compiled_scratch = view_array(scratch).data;
+    if (PyErr_Occurred()) return NULL;
+    if (!(kept = malloc(sizeof context))) return PyErr_NoMemory();
+    *kept = context;
+    if (!(capsule = PyCapsule_New(kept, NULL, free_context))) {
+        free(kept);
+        return NULL;
+    }
+    Py_INCREF(arguments);
+    PyCapsule_SetContext(capsule, arguments);
+    return capsule;
+}
+
+static PyObject *solve(PyObject *module, PyObject *arguments) {
+    PyObject *capsule, *x0, *p, *lower, *upper, *start, *x, *c, *multipliers, *result = NULL;
+    solver_call call = {0};
+    scp_host host = {&call, evaluate_model, observe_iteration, now, NULL};
+    scp_input input;
+    scp_output output;
+    scp_status status;
+    (void)module;
+    if (!PyArg_ParseTuple(arguments, "O(OOOOO)(OOO)O", &capsule, &x0, &p, &lower, &upper, &start, &x, &c, &multipliers,
+                          &call.observer) ||
+        !(call.context = PyCapsule_GetPointer(capsule, NULL)))
+        return NULL;
+    input = (scp_input){view_array(x0).data, view_array(p).data, view_array(lower).data, view_array(upper).data,
+                        view_array(start).data};
+    output.x = view_array(x).data;
+    output.c = view_array(c).data;
+    output.multipliers = view_array(multipliers).data;
+    if (PyErr_Occurred()) return NULL;
+    host.blas = &call.context->blas;
+    call.deadline = now() + call.context->max_time;
+    call.next_signal_check = now() + SECONDS_BETWEEN_SIGNAL_CHECKS;
+
+    call.thread = PyEval_SaveThread();
+    status = scp_solve(&call.context->problem, &call.context->settings, &host, &input, &output, call.context->memory);
+    PyEval_RestoreThread(call.thread);
+    if (!call.failed)
+        result = Py_BuildValue("idiii(ii)y#y#y#", (int)status, output.f, output.iterations, output.recovered,
+                               output.cold_restart, output.derivative_calls, output.factorizations, &output.certificate,
+                               (Py_ssize_t)sizeof output.certificate, output.seconds, (Py_ssize_t)sizeof output.seconds,
+                               call.history ? (const char *)call.history : "",
+                               (Py_ssize_t)(call.recorded * sizeof *call.history));
+    free(call.history);
+    return result;
+}
+
+static PyMethodDef methods[] = {
+    {"measure", measure, METH_VARARGS, "The lengths of a problem's two work arrays."},
+    {"prepare", prepare, METH_VARARGS, "Binds tables, settings, BLAS, memory and the model into a context."},
+    {"solve", solve, METH_VARARGS, "Solves one instance in a context."},
+    {NULL, NULL, 0, NULL},
+};
+
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", NULL, 0, methods, NULL, NULL, NULL, NULL};
+
+PyMODINIT_FUNC PyInit__native(void) { return PyModule_Create(&definition); }

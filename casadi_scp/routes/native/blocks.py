@@ -1,0 +1,82 @@
+"""The model's cones as the runtime sees them: scalar rows, and simple blocks that are split as far as they go."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from ...algebra import Albert, Cone, Hermitian, SecondOrder
+from ...model.derivatives import Indices
+from ...model.model import Model
+
+# As in runtime/scp.h.
+ROW_BOUNDED, ROW_ZERO, ROW_NONNEGATIVE, ROW_IN_BLOCK = range(4)
+SECOND_ORDER, MATRIX, ALBERT = 1, 2, 3
+
+
+@dataclass(frozen=True)
+class Block:
+    kind: int
+    cone: Cone
+    rows: Indices  # of c, one for each coordinate
+
+    @property
+    def order(self) -> int:
+        return self.cone.order if isinstance(self.cone, Hermitian) else 0
+
+    @property
+    def parts(self) -> int:
+        return self.cone.parts if isinstance(self.cone, Hermitian) else 0
+
+    def matrix_places(self) -> tuple[Indices, Indices]:
+        """Each coordinate's row and column in the first block column of the real embedding."""
+        if not isinstance(self.cone, Hermitian):
+            return np.zeros_like(self.rows), np.zeros_like(self.rows)
+        part, row, column = self.cone.entries
+        return part * self.order + row, column
+
+
+def split_cones(model: Model, zero_rows: NDArray[np.bool_]) -> tuple[Indices, list[Block]]:
+    """The kind of each row of c, and the blocks. A row that is in no block keeps a zero multiplier."""
+    kinds = np.repeat([ROW_BOUNDED, ROW_ZERO, ROW_IN_BLOCK], [model.n_g, model.n_h, model.cone.dim])
+    blocks = []
+    for placement in model.placements:
+        cone, rows = placement.cone, model.cone_rows.start + placement.start + np.arange(placement.cone.dim)
+        if isinstance(cone, Albert):
+            pieces = [Block(ALBERT, cone, rows)]
+        elif isinstance(cone, Hermitian):
+            pieces = _diagonal_blocks(cone, rows, zero_rows[rows])
+        elif isinstance(cone, SecondOrder):
+            pieces = [Block(SECOND_ORDER, cone, rows)]
+        else:
+            kinds[rows], pieces = ROW_NONNEGATIVE, []
+        for piece in pieces:
+            if piece.rows.size > 1:
+                blocks.append(piece)
+            else:
+                kinds[piece.rows] = ROW_NONNEGATIVE
+    kinds[zero_rows & (kinds == ROW_NONNEGATIVE)] = ROW_IN_BLOCK  # 0 >= 0 has no interior, and needs none
+    return kinds, blocks
+
+
+def _diagonal_blocks(cone: Hermitian, rows: Indices, vanishes: NDArray[np.bool_]) -> list[Block]:
+    if not vanishes.any():
+        return [Block(MATRIX, cone, rows)]
+    _, row, column = cone.entries
+    graph = sparse.coo_matrix(
+        (np.ones((~vanishes).sum()), (row[~vanishes], column[~vanishes])), (cone.order, cone.order)
+    )
+    _, component = csgraph.connected_components(graph, directed=False)
+    (inside,) = np.nonzero(component[row] == component[column])
+    # A stable sort keeps each principal submatrix's coordinates in their own order.
+    inside = inside[np.argsort(component[row[inside]], kind="stable")]
+    groups = np.split(rows[inside], np.cumsum(np.bincount(component[row[inside]]))[:-1])
+    kind: Any = type(cone)
+    return [
+        Block(MATRIX, kind(order), group) for order, group in zip(np.bincount(component).tolist(), groups, strict=True)
+    ]

@@ -1,0 +1,60 @@
+"""Both algorithms in the C runtime, whose loops are in runtime/interior_point.c and runtime/lagrangian.c."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ...analysis.certificate import Certificate
+from ...analysis.outcome import STATUSES, Outcome, Record
+from ...model.instance import Instance
+from ...model.model import Model
+from ...options import Options
+from ..monitor import Monitor
+from ..pool import Pool
+from .binding import CompiledModel, new_context
+from .library import extension
+
+_TIMERS = ("other", "values", "derivatives", "cones", "factorization", "solves")
+_COUNTS = ("derivative_calls", "factorizations")
+_RECORD_LENGTH = 18
+
+
+class NativeRoute:
+    def __init__(self, model: Model, options: Options, compiled: CompiledModel | None = None) -> None:
+        self._model, self._options = model, options
+        self._contexts = Pool(partial(new_context, model, options, compiled))
+
+    def solve(self, instance: Instance) -> Outcome:
+        model = self._model
+        context = self._contexts.take()
+        inputs = instance.x0, instance.p, instance.lower, instance.upper, instance.multipliers
+        x, c, multipliers = outputs = np.empty(model.n), np.empty(model.m), np.empty(model.n + model.m)
+        try:
+            result = extension.solve(context, inputs, outputs, self._observer())
+        finally:
+            self._contexts.give_back(context)
+        status, f, iterations, recovered, cold_restart, counts, certificate, seconds, history = result
+        return Outcome(
+            status=STATUSES[status],
+            x=x,
+            multipliers=multipliers,
+            f=f,
+            c=c,
+            certificate=Certificate(*memoryview(certificate).cast("d")),
+            iterations=iterations,
+            history=np.frombuffer(history).reshape(-1, _RECORD_LENGTH),
+            recovered=bool(recovered),
+            cold_restart=bool(cold_restart),
+            timings=dict(zip(_TIMERS + _COUNTS, (*memoryview(seconds).cast("d"), *counts), strict=True)),
+        )
+
+    def _observer(self) -> Callable[[bytes, bytes], bool] | None:
+        if not self._options.verbose and self._options.callback is None:
+            return None
+        monitor = Monitor(self._options)
+        return lambda row, x: (
+            monitor.observe(Record.from_row(np.frombuffer(row).tolist(), np.frombuffer(x).copy())) == "stopped"
+        )
