@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import threading
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -14,12 +15,18 @@ from ..errors import ModelError, suggestion
 from .constraints import Constraint, Placement
 from .derivatives import Derivatives, differentiate
 from .expressions import Expression, Vector, as_expression, is_transparent, refuse_comparison
+from .memory import require_room_for_model
 from .symmetry import SymmetryCheck
 
 _KEYS = ("x", "p", "f", "g", "h", "G")
 
 # CasADi's graphs are reference counted without locks, so one thread at a time may build them.
 SYMBOLIC_WORK = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    # A fork waits its turn. The child would otherwise inherit half-built graphs, and a lock that nobody releases.
+    os.register_at_fork(
+        before=SYMBOLIC_WORK.acquire, after_in_parent=SYMBOLIC_WORK.release, after_in_child=SYMBOLIC_WORK.release
+    )
 
 
 class Model:
@@ -33,6 +40,7 @@ class Model:
         given = _read_nlp(nlp)
         x, kind = given["x"], type(given["x"])
         p = given.get("p", kind(0, 1))
+        require_room_for_model(x.numel(), sum(given[key].numel() for key in "ghG" if key in given))
         f, g, h, stacked = (_dense_column(given.get(key, kind(int(key == "f"), 1)), kind) for key in "fghG")
         if f.numel() != 1:
             raise ModelError(f"nlp['f'] must be a scalar, but has shape {given['f'].shape}. Sum it, or leave it out.")

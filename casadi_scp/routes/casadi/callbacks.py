@@ -19,6 +19,7 @@ from ...algebra.arrays import Array
 from ...algebra.barrier import Proximal
 from ...algebra.spectrum import Blocks
 from ...errors import ModelError, suggestion
+from ...model.model import SYMBOLIC_WORK
 
 __all__ = ["barrier_gradient", "projection", "proximal_jacobian", "proximal_map", "reraising"]
 
@@ -28,7 +29,6 @@ _Evaluation = Callable[..., Sequence[Callable[[], Any]]]
 # A graph does not keep its Callbacks alive, and nothing tells when the last graph is gone. So they stay here for good,
 # one for each kind, cone and barrier.
 _MAPS: dict[tuple[type[_SpectralMap], Cone, Barrier | None], _SpectralMap] = {}
-_LOCK = threading.Lock()
 _FAILURES: ContextVar[list[BaseException] | None] = ContextVar("failures", default=None)
 
 
@@ -118,7 +118,7 @@ def _as_barrier(barrier: str | Barrier) -> Barrier:
 
 def _shared(kind: type[_SpectralMap], cones: Cone | Iterable[Cone], barrier: Barrier | None) -> _SpectralMap:
     cone = Product([cones] if isinstance(cones, Cone) else cones)
-    with _LOCK:
+    with SYMBOLIC_WORK:
         key = kind, cone, barrier
         if key not in _MAPS:
             _MAPS[key] = kind(cone, barrier)
