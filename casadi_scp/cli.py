@@ -36,7 +36,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
     except ModelError as error:
         return _fail(str(error), _BAD_INPUT)
-    except MemoryError:
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "bad_alloc" not in str(error):  # CasADi's form of a MemoryError
+            raise
         return _fail("the problem does not fit in memory.", _UNSOLVED)
     except OSError as error:
         # Python flushes again at exit, and would report the same failure there.

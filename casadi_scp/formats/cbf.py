@@ -57,6 +57,7 @@ def read_cbf(lines: Lines) -> Program:
         _read_section(lines, keyword, sections)
         lines.require_within_limit(sections.columns, "variables")
         lines.require_within_limit(sections.rows, "constraint rows")
+        lines.require_room(sections.columns, sections.rows)
     if "OBJSENSE" not in seen:
         raise lines.error("the file ends without OBJSENSE, which says whether to minimise or maximise.")
     if not sections.columns:

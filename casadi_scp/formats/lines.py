@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import ModelError
+from ..model.memory import require_room_for_model
 from . import limits
 
 Integers = NDArray[np.int64]
@@ -19,9 +20,12 @@ Floats = NDArray[np.float64]
 _COMMENT_MARKS = '"*#%\u201c\u201d'
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _FORTRAN_EXPONENT = re.compile(r"[dD](?<=[0-9.].)(?=[+-]?[0-9])")
-_ATTACHED_LABEL = re.compile(r'#|"|=(?<![Ll]=)')  # L= is a cone of CBF
-# A word or a comment mark starts a label, unless it could be a value or the rest of one.
-_LABEL = re.compile(rf"(?!(?:nan|inf|infinity|[ed][+-]?[0-9]+)(?:\s|$))(?:[^\W\d]|[!{_COMMENT_MARKS}]|//)", re.I)
+# L= and @0:POW are cones of CBF.
+_ATTACHED_LABEL = re.compile(r'#|"|=(?<![Ll]=)|(?<=[0-9])[:;](?=\s*(?!POW)[^\W\d]|\s*$)')
+# A label has a word or a comment mark before any digit. That word must not be a value or the rest of one.
+_LABEL = re.compile(
+    rf"(?![+-]?(?:nan|inf|infinity|[ed][+-]?[0-9]+)(?:\s|$))\W*?(?:[^\W\d]|[!{_COMMENT_MARKS}]|//|$)", re.I
+)
 _BATCH = 4096  # lines; an unusual line sends only its own batch down the slow path
 _LONGEST_PLAIN_LINE = 1000
 
@@ -111,6 +115,13 @@ class Lines:
     def require_within_limit(self, total: int, what: str, line: int | None = None) -> None:
         if total > limits.MOST_ITEMS:
             raise self.error(f"this makes {total:,} {what}, beyond the limit of {limits.MOST_ITEMS:,}.", line)
+
+    def require_room(self, variables: int, rows: int) -> None:
+        """For the sizes announced so far, and an entry on each line of the file."""
+        try:
+            require_room_for_model(variables, rows, len(self._lines))
+        except ModelError as error:
+            raise self.error(str(error)) from None
 
     def table(self, count: int, columns: Sequence[str], what: str) -> Table:
         """The next `count` lines, each with one number for each of `columns`."""

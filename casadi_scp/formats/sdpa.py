@@ -15,7 +15,9 @@ from .lines import Floats, Integers, Lines, first, is_number, quote, repeats
 from .program import Program, merge_orthants, offsets, triangle_position, triangle_size, triangle_weight
 
 _COLUMNS = ("matrix", "block", "row", "column", "value")
-_EXTENSION = re.compile(r"\*[ \t]*(INTEGER|RANK1)\s+\*[ \t]*[0-9]")
+_COMMENT_RUN = re.compile(r"\*.*(?:\n\s*\*.*)*")
+_HEADING = re.compile(r"\*\W*(INTEGER|RANK[ -]?1)S?\b(.*)", re.I)
+_INDICES = re.compile(r"[^\w.]*[0-9][^A-Za-z.]*")
 _ROUNDING = 1e-12  # of a block's largest entry: the asymmetry that computing it in floating point may leave
 
 
@@ -37,10 +39,16 @@ class _Blocks:
 
 def refuse_extensions(text: str, lines: Lines) -> None:
     """Integer and rank-one constraints are written as comments, and skipping them would solve another problem."""
-    if found := _EXTENSION.search(text):
-        what = "integer variables" if found[1] == "INTEGER" else "rank-one constraints"
-        line = text.count("\n", 0, found.start()) + 1
-        raise lines.error(f"{what} are not supported. Remove the *{found[1]} section to solve the relaxation.", line)
+    for run in _COMMENT_RUN.finditer(text):
+        heading, line = None, 0
+        for k, comment in enumerate(map(str.strip, run[0].split("\n"))):
+            if found := _HEADING.match(comment):
+                heading, line, comment = found[1], k, found[2]
+            # In capitals it is a heading for sure, and its indices may have labels. Otherwise it may start a sentence.
+            if heading and (_INDICES.match if heading.isupper() else _INDICES.fullmatch)(comment):
+                what = "integer variables" if heading.upper() == "INTEGER" else "rank-one constraints"
+                cause = f"{what} are not supported. Remove the *{heading} section to solve the relaxation."
+                raise lines.error(cause, text.count("\n", 0, run.start()) + line + 1)
 
 
 def read_sdpa(lines: Lines, suffix: str) -> Program:
@@ -52,6 +60,7 @@ def read_sdpa(lines: Lines, suffix: str) -> Program:
         )
     n = lines.count("the number of variables", least=1)
     blocks = _read_blocks(lines)
+    lines.require_room(n, int(blocks.start[-1]))
     cost, _ = lines.numbers(n, f"the {n} objective coefficients")
     if not lines.remaining:
         raise lines.error("the file ends where the matrices should follow. Is it truncated?")

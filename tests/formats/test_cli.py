@@ -153,3 +153,16 @@ def test_ctrl_c_is_silent(tmp_path):
         process.send_signal(signal.SIGINT)
         assert process.communicate(timeout=30)[1] == b""
     assert process.returncode == -signal.SIGINT
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
+def test_a_problem_beyond_the_memory_limit_gets_one_line(file):
+    limited = (
+        "import resource, sys; from casadi_scp.cli import main; "
+        "used = int(open('/proc/self/statm').read().split()[0]) * resource.getpagesize(); "
+        "resource.setrlimit(resource.RLIMIT_AS, (used + 2**28,) * 2); sys.exit(main())"
+    )
+    path = file("VER\n3\nOBJSENSE\nMIN\nVAR\n400000 1\nL+ 400000\n")
+    done = subprocess.run([sys.executable, "-c", limited, "solve", path], capture_output=True, text=True)
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+    assert "400,000 variables" in done.stderr

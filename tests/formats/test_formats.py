@@ -268,3 +268,14 @@ def test_a_file_is_solved_in_its_own_sense():
     assert solution.status == "solved"
     assert problem.objective(solution) == pytest.approx(4)
     assert_allclose(solution.x, 0.5, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "label", [" : variables", ": m", ";", " -- of 2", " <- m", " [variables]", " ...", "\t/* m */"]
+)
+def test_any_text_may_follow_the_numbers_of_a_header(label):
+    assert_same(load(changed(SPARSE, "2\n2\n3 -2\n", f"2{label}\n2{label}\n3 -2{label}\n")), load(SPARSE))
+
+
+def test_a_comment_may_speak_of_integers():
+    assert_same(load("* Integer program, relaxed\n* 2 variables\n" + SPARSE + "*INTEGER\n"), load(SPARSE))

@@ -14,6 +14,7 @@ from test_formats import CBF, DENSE, SAMPLES, SAVED_AS, SPARSE, changed, load, r
 
 from casadi_scp.errors import ModelError
 from casadi_scp.formats import limits, read
+from casadi_scp.model import memory
 
 REFUSED = [
     (SPARSE, '" A matrix', "A matrix", 1, "starts with the number of variables"),
@@ -42,6 +43,12 @@ REFUSED = [
     (SPARSE, "1 1 3 3 3", "1 1 2 1 3", 10, "mirror image on line 9"),
     (SPARSE, "2 2 0.125\n", "2", 13, "truncated"),
     (SPARSE, "0.125\n", "0.125\n*INTEGER\n*1\n", 14, "integer variables"),
+    (SPARSE, "0.125\n", "0.125\n*INTEGER*\n*1\n", 14, "integer variables"),
+    (SPARSE, "0.125\n", "0.125\n* end\n\n** INTEGER variables\n* listed below\n\n * 2 = y\n", 16, "integer variables"),
+    (SPARSE, "0.125\n", "0.125\n*integers: 1, 2\n", 14, "integer variables"),
+    (SPARSE, "0.125\n", "0.125\n*Rank1 blocks\n*1", 14, "rank-one constraints"),
+    (SPARSE, "2\n2\n", "2 : 3\n2\n", 2, "left over"),
+    (SPARSE, "0.25", "0.25 -inf", 7, "left over"),
     (DENSE, "{2, 0, 0}", "{1, 0, 0}", 8, "block 1 of matrix 1 is not symmetric"),
     (DENSE, "5 0 0  0 0\n", "5", 12, "truncated"),
     (DENSE, "5 0 0  0 0\n", "5 0 0  0 0\n1\n", 13, "left over"),
@@ -112,6 +119,22 @@ def test_decompression_stops_at_the_limit(monkeypatch):
         with pytest.raises(ModelError, match="limit of 2 MiB"):
             load(bomb)
         assert tracemalloc.get_traced_memory()[1] < 2**25
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [("VER\n3\nOBJSENSE\nMIN\nVAR\n9000000 1\nL+ 9000000\n", 7), ("1\n1\n4000\n1\n1 1 1 1 1\n", 3)],
+    ids=["cbf", "sdpa"],
+)
+def test_a_header_is_refused_before_its_memory_is_spent(text, line, monkeypatch):
+    monkeypatch.setattr(memory, "_memory_limit", lambda: 2**30)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ModelError, match=f"line {line}: .*would need about .* GB"):
+            load(text)
+        assert tracemalloc.get_traced_memory()[1] < 2**23
     finally:
         tracemalloc.stop()
 
