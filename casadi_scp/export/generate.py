@@ -45,11 +45,12 @@ def generate(model: Model, options: Options, instance: Instance, folder: str | o
     defaults = _default_input(model, instance, shapes)
     names = {"name": name, "NAME": name.upper()}
     runtime |= {"problem_model.c": code.source, "problem_data.c": _data(model, tables, shapes, defaults)}
+    sources = " ".join(f"{solver}.c" for solver in sorted(solvers_in(folder) | {name}))
     files = {f"{name}_runtime/{file}": text for file, text in runtime.items()} | {
         f"{name}.h": c_text.render("solver.h", **names, **_header_fields(model, tables, shapes, code)),
         f"{name}.c": c_text.render("solver.c", **names, **_source_fields(name, options, instance, defaults)),
         f"{name}_demo.c": c_text.render("demo.c", **names),
-        "CMakeLists.txt": c_text.render("CMakeLists.txt", names=" ".join(sorted(solvers_in(folder) | {name}))),
+        "CMakeLists.txt": c_text.render("CMakeLists.txt", sources=sources),
     }
     write_files(folder, name, files)
     return folder

@@ -300,7 +300,7 @@ def test_two_solvers_of_one_folder_link_into_one_program(tmp_path):
         body = body.replace("mpc_", f"{name}_")
     got = run_program(tmp_path, body, ["left.c", "right.c"], names=names)
     assert_allclose([got["left"], got["right"]], [[-1, 1], [2, 1]], atol=1e-6)
-    assert "foreach(name left right)" in (tmp_path / "CMakeLists.txt").read_text()
+    assert "foreach(source left.c right.c)" in (tmp_path / "CMakeLists.txt").read_text()
 
 
 @needs("nm")
@@ -334,8 +334,12 @@ def test_cmake(disc, tmp_path):
     cmake = shutil.which("cmake", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
     if not cmake:
         pytest.skip("needs cmake")
-    run(cmake, "-S", disc, "-B", tmp_path, "-DCMAKE_BUILD_TYPE=Debug")
-    run(cmake, "--build", tmp_path)
+    folder, x = shutil.copytree(disc, tmp_path / "source"), ca.SX.sym("x")
+    for keyword in ("IN", "RANGE"):  # the first in the list of solvers, where foreach would take it for a keyword
+        scp.Solver({"x": x, "f": x**2}).generate(folder, name=keyword)
+    run(cmake, "-S", folder, "-B", tmp_path, "-DCMAKE_BUILD_TYPE=Debug")
+    run(cmake, "--build", tmp_path, "--target", "mpc_demo")
+    assert all((tmp_path / "CMakeFiles" / f"{keyword}_solver.dir").is_dir() for keyword in ("IN", "RANGE"))
     assert_allclose(read_demo(run(tmp_path / "mpc_demo"))[2], [0.6, 0.8], atol=1e-7)
 
 
