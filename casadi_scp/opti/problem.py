@@ -14,9 +14,10 @@ from ..errors import ModelError
 from ..model.constraints import Constraint, psd, soc
 from ..model.expressions import Vector, from_vector, nonzeros
 from .arrow import arrow_parts
+from .sameness import frozen, same_cones
 from .simple_bounds import find_simple_bounds
 
-_COMPARED_DEPTH = 8  # cones that are written anew for each solve are recognised down to this depth
+MATRIX_INEQUALITY = "matrix inequality at"
 
 
 @dataclass
@@ -31,8 +32,9 @@ class OptiProblem:
     """The symbolic part of an Opti. `x`, `p` and `g` are in Opti's order; its matrix inequalities follow `extra`."""
 
     def __init__(self, opti: ca.OptiAdvanced, extra: Sequence[Any]) -> None:
-        self.f, self._constraints, self._extra = _objective(opti), opti.constraints(), list(extra)
-        self.cones = list(extra)
+        self.f, self.sense = _objective(opti)
+        self._constraints, self._extra = opti.constraints(), list(map(frozen, extra))
+        self.cones = list(self._extra)
         self.places: dict[int, Places] = {}
         self.row_names: list[str] = []
         self._read_symbols(opti)
@@ -75,12 +77,9 @@ class OptiProblem:
 
     def matches(self, opti: ca.OptiAdvanced, extra: Sequence[Any]) -> bool:
         """Whether this is still the problem. A hash is a node's address, and we keep these nodes alive."""
-        ours, theirs = [self.f, *self._constraints], [_objective(opti), *opti.constraints()]
-        return (
-            list(map(hash, ours)) == list(map(hash, theirs))
-            and len(extra) == len(self._extra)
-            and all(map(_same_cone, extra, self._extra))
-        )
+        f, sense = _objective(opti)
+        ours, theirs = (list(map(hash, nodes)) for nodes in ([self.f, *self._constraints], [f, *opti.constraints()]))
+        return sense == self.sense and ours == theirs and same_cones(extra, self._extra)
 
     def numbers(self, opti: ca.OptiAdvanced) -> tuple[Vector, Vector]:
         """The initial values and the parameters' values as they are now."""
@@ -90,11 +89,7 @@ class OptiProblem:
                     f"The variable {variable.name()} ({_origin(meta)}) is an integer, and only real variables are "
                     "supported. Relax it with set_domain(variable, 'real'), or make it a parameter."
                 )
-        # Opti reports values only for the symbols of its own problem, which lacks those that only `extra` uses.
-        scratch = _without_constraints(opti)
-        scratch.minimize(self._every_symbol)
-        scratch.bake()
-        x0, p = (_numbers(scratch.active_values(kind)) for kind in (ca.OPTI_VAR, ca.OPTI_PAR))
+        x0, p = stored_values(opti, self._every_symbol)
         if not np.isfinite(p).all():
             owners = [symbol for symbol in self.parameters for _ in range(symbol.nnz())]
             raise unset_parameter(opti, owners[int(np.argmin(np.isfinite(p)))])
@@ -112,6 +107,16 @@ class OptiProblem:
         return lbg, ubg
 
 
+def stored_values(opti: ca.OptiAdvanced, scalar: ca.MX) -> tuple[Vector, Vector]:
+    """The initial values of the variables in `scalar`, and the values of its parameters."""
+    # Opti reports values only for the symbols of its own problem.
+    scratch = _without_constraints(opti)
+    scratch.minimize(scalar)
+    scratch.bake()
+    x0, p = (_numbers(scratch.active_symvar(kind), scratch.active_values(kind)) for kind in (ca.OPTI_VAR, ca.OPTI_PAR))
+    return x0, p
+
+
 def unset_parameter(opti: ca.OptiAdvanced, symbol: ca.MX) -> ModelError:
     origin = _origin(opti.get_meta(symbol))
     return ModelError(f"The parameter {symbol.name()} ({origin}) has no value. Give it one with opti.set_value.")
@@ -123,9 +128,14 @@ def _without_constraints(opti: ca.OptiAdvanced) -> ca.OptiAdvanced:
     return scratch
 
 
-def _objective(opti: ca.OptiAdvanced) -> ca.MX:
-    """Opti assembles its whole problem to answer this, so the constraints are taken out first."""
-    return _without_constraints(opti).objective()
+def _objective(opti: ca.OptiAdvanced) -> tuple[ca.MX, float]:
+    """f, and the sign of its scale: Opti minimises f / scale."""
+    # Opti assembles its whole problem to answer this, so the constraints are taken out first.
+    scratch = _without_constraints(opti)
+    scale = scratch.f_linear_scale
+    if not 0 < abs(scale) < np.inf:
+        raise ModelError(f"The objective's scale is {scale:g}. Give opti.minimize a finite scale other than 0.")
+    return scratch.objective(), float(np.sign(scale))
 
 
 def _stacked(symbols: Iterable[ca.MX]) -> ca.MX:
@@ -133,8 +143,10 @@ def _stacked(symbols: Iterable[ca.MX]) -> ca.MX:
     return ca.vertcat(ca.MX(0, 1), *columns)
 
 
-def _numbers(values: Iterable[ca.DM]) -> Vector:
-    return np.array([number for value in values for number in value.nonzeros()])
+def _numbers(symbols: Iterable[ca.MX], values: Iterable[ca.DM]) -> Vector:
+    """Opti keeps a value in the sparsity that it was given in, which need not be its symbol's."""
+    fitted = (ca.project(value, symbol.sparsity()) for symbol, value in zip(symbols, values, strict=True))
+    return np.array([number for value in fitted for number in value.nonzeros()])
 
 
 def _meta(opti: ca.OptiAdvanced, constraint: ca.MX, k: int) -> Any:
@@ -159,16 +171,5 @@ def _origin(meta: Any) -> str:
 def _matrix_inequalities(meta: Any) -> list[Constraint]:
     """A chain such as A <= B <= C comes as one block-diagonal matrix."""
     blocks = ca.diagsplit(meta.canon, meta.canon.size1() // meta.n) if meta.n > 1 else [meta.canon]
-    name = f"matrix inequality at {_origin(meta)}"
+    name = f"{MATRIX_INEQUALITY} {_origin(meta)}"
     return [soc(*parts, name=name) if (parts := arrow_parts(block)) else psd(block, name=name) for block in blocks]
-
-
-def _same_cone(new: Any, old: Any) -> bool:
-    if new is old:
-        return True
-    if not (isinstance(new, Constraint) and isinstance(old, Constraint)):
-        return False
-    return (new.kind, new.name) == (old.kind, old.name) and all(
-        not isinstance(a, ca.SX) and a.shape == b.shape and ca.is_equal(ca.MX(a), ca.MX(b), _COMPARED_DEPTH)
-        for a, b in zip(new.parts, old.parts, strict=True)
-    )

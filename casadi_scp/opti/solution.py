@@ -17,7 +17,7 @@ from ..model.model import SYMBOLIC_WORK, Model
 from ..model.value import as_result
 from ..solution import Solution
 from .arrow import arrow_multiplier
-from .problem import OptiProblem, unset_parameter
+from .problem import OptiProblem, stored_values, unset_parameter
 from .simple_bounds import SimpleBounds
 
 
@@ -27,6 +27,7 @@ class OptiCall:
 
     opti: ca.OptiAdvanced  # a copy, as it was at the solve
     problem: OptiProblem
+    cones: list[Any]  # the user's own objects
     simple: SimpleBounds
     rows: NDArray[np.int_]
     lbg: Vector
@@ -45,6 +46,8 @@ class OptiSolution(Solution):
         self.g[call.rows], self.lam_g[call.rows] = solution.g, solution.lam_g
         self.g[simple.rows] = simple.slopes * self.x[simple.columns] + simple.offsets
         self.lam_g[simple.rows[holders]] = solution.lam_x[simple.columns[holders]] / simple.slopes[holders]
+        self.f *= call.problem.sense
+        self.lam_g *= call.problem.sense
         self._lam_g = self.lam_g.copy()  # the user may change the public one
 
     def value(self, expression: Any) -> Any:
@@ -63,7 +66,7 @@ class OptiSolution(Solution):
         A matrix inequality has a positive semidefinite matrix, and a chain of them has these side by side.
         """
         problem = self._call.problem
-        for cone, sigma in zip(problem.cones, self.sigma, strict=True):
+        for cone, sigma in zip(self._call.cones, self.sigma, strict=False):
             if cone is constraint:
                 return sigma
         places = problem.places.get(hash(constraint)) if isinstance(constraint, ca.MX) else None
@@ -83,7 +86,7 @@ class OptiSolution(Solution):
     @cached_property
     def lam_p(self) -> Vector:
         """As for any solution, with the parameters in bounds counted too."""
-        return self._with_moving_bounds[0].lam_p
+        return self._call.problem.sense * self._with_moving_bounds[0].lam_p
 
     def sensitivity(self) -> Vector:
         """dx/dp, with the parameters in bounds counted too."""
@@ -99,10 +102,10 @@ class OptiSolution(Solution):
         except RuntimeError:
             kind = None
         if kind == ca.OPTI_PAR:
-            try:
-                return np.array(ca.DM(opti.value(symbol))[symbol.sparsity()].nonzeros())
-            except RuntimeError:
-                raise unset_parameter(opti, symbol) from None
+            _, values = stored_values(opti, ca.sumsqr(symbol))
+            if np.isnan(values).any():
+                raise unset_parameter(opti, symbol)
+            return values
         if kind == ca.OPTI_DUAL_G and hash(symbol) in self._duals:
             return self._duals[hash(symbol)]
         raise ModelError(
@@ -139,7 +142,7 @@ class OptiSolution(Solution):
                 return self._plain, np.zeros((model.n, model.n_p))
             slopes = ca.Function("slopes", [q], [ca.jacobian(sides, q)])(from_vector(p))
             # Each row moves with the bound that its multiplier presses on.
-            slopes = slopes[(np.arange(self.g.size) + self.g.size * (self._lam_g > 0)).tolist(), :]
+            slopes = slopes[(np.arange(self.g.size) + self.g.size * (call.problem.sense * self._lam_g > 0)).tolist(), :]
             simple, holders = call.simple, self._holders
             entries = simple.columns[holders].tolist(), simple.rows[holders].tolist()
             shift = ca.DM.triplet(*entries, from_vector(1 / simple.slopes[holders]), model.n, self.g.size) @ slopes

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -16,7 +18,7 @@ from ..model.model import SYMBOLIC_WORK, as_cone_list
 from ..options import Options, read_options
 from ..solution import Solution
 from ..solver import Solver
-from .problem import OptiProblem
+from .problem import MATRIX_INEQUALITY, OptiProblem
 from .simple_bounds import SimpleBounds
 from .solution import OptiCall, OptiSolution
 
@@ -33,7 +35,7 @@ class _Kept:
     def solver(self, rows: Any, options: dict[str, Any]) -> Solver:
         if rows.size not in self._solvers:
             problem = self.problem
-            nlp = {"x": problem.x, "p": problem.p, "f": problem.f, "g": nonzeros(problem.g, rows)}
+            nlp = {"x": problem.x, "p": problem.p, "f": problem.sense * problem.f, "g": nonzeros(problem.g, rows)}
             solver = self._solvers[rows.size] = Solver(nlp, problem.cones, **options)
             solver._model.g_names = [problem.row_names[row] for row in rows]
         return self._solvers[rows.size]
@@ -71,16 +73,32 @@ def solve_opti(opti: ca.Opti, cones: Any = (), *, warm: Solution | None = None, 
         if np.greater(*simple.on_x(x0.size, lbg, ubg)).any():
             simple = SimpleBounds()  # as rows, constraints that contradict each other give `infeasible`
         rows = np.delete(np.arange(lbg.size), simple.rows)
-        solver = kept.solver(rows, options)
+        with _advising_on_matrices():
+            solver = kept.solver(rows, options)
 
     lbx, ubx = simple.on_x(x0.size, lbg, ubg)
     arguments: dict[str, Any] = {"p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg[rows], "ubg": ubg[rows]}
     token = _CALLBACK.set(callback)
     try:
-        solution = solver(**arguments, **_start(solver, x0, warm))
+        with _advising_on_matrices():
+            solution = solver(**arguments, **_start(solver, x0, warm))
     finally:
         _CALLBACK.reset(token)
-    return OptiSolution(solution, OptiCall(snapshot, problem, simple, rows, lbg, ubg))
+    return OptiSolution(solution, OptiCall(snapshot, problem, cones, simple, rows, lbg, ubg))
+
+
+@contextmanager
+def _advising_on_matrices() -> Iterator[None]:
+    """An inequality between square matrices that are not symmetric was most likely meant entry by entry."""
+    try:
+        yield
+    except ModelError as error:
+        if MATRIX_INEQUALITY not in str(error) or "not symmetric" not in str(error):
+            raise
+        raise ModelError(
+            f"{error} Opti reads A <= B on square matrices as 'B - A is positive semidefinite'. To compare entry by "
+            "entry, write casadi.vec(A) <= casadi.vec(B)."
+        ) from None
 
 
 def _relay(record: Any) -> Any:
