@@ -31,7 +31,10 @@ _STACKED_VECTORS = 5  # over [x; c] in solver.c.in: two of results, two of bound
 
 def generate(model: Model, options: Options, instance: Instance, folder: str | os.PathLike[str], name: str) -> Path:
     """Writes the native form of the solver's method, with `instance` as its default input."""
-    runtime = {path.name: path.read_text(encoding="utf-8") for path in sorted(_RUNTIME.glob("*.[ch]"))}
+    runtime = {
+        path.relative_to(_RUNTIME).as_posix(): path.read_text(encoding="utf-8")
+        for path in sorted(_RUNTIME.rglob("*.[ch]"))
+    }
     check_name(name, runtime.values())
     if not isinstance(folder, str | os.PathLike) or "\0" in str(folder):
         raise ModelError(f"folder must be a path, but is {folder!r}.")

@@ -1,0 +1,103 @@
+/* Dense vectors and column-major matrices. */
+#ifndef SCP_DENSE_H
+#define SCP_DENSE_H
+
+#include <math.h>
+#include <string.h>
+
+#include "../scp.h"
+
+/* Marks the loops that a build may compile once more for wider vector units. */
+#ifndef SCP_HOT
+#define SCP_HOT
+#endif
+
+/* Below this order LAPACK's call overhead outweighs its speed. */
+enum { SCP_LAPACK_ORDER = 32 };
+
+/* Unlike fmax and fmin, these compile to one instruction. A NaN in `b` passes through. */
+static inline double scp_max(double a, double b) { return a > b ? a : b; }
+static inline double scp_min(double a, double b) { return a < b ? a : b; }
+static inline double scp_clamp(double a, double low, double high) { return scp_min(high, scp_max(low, a)); }
+
+static inline void scp_copy(int n, const double *from, double *to) {
+    if (n > 0) memcpy(to, from, (size_t)n * sizeof(double));
+}
+
+static inline void scp_fill(int n, double value, double *to) {
+    for (int i = 0; i < n; i++) to[i] = value;
+}
+
+/* to = u + a * v */
+static inline void scp_combine(int n, const double *u, double a, const double *v, double *to) {
+    for (int i = 0; i < n; i++) to[i] = u[i] + a * v[i];
+}
+
+static inline double scp_dot(int n, const double *u, const double *v) {
+    double sums[4] = {0, 0, 0, 0};
+    int i = 0;
+    for (; i + 4 <= n; i += 4)
+        for (int k = 0; k < 4; k++) sums[k] += u[i + k] * v[i + k];
+    for (; i < n; i++) sums[0] += u[i] * v[i];
+    return (sums[0] + sums[2]) + (sums[1] + sums[3]);
+}
+
+static inline double scp_norm(int n, const double *u) { return sqrt(scp_dot(n, u, u)); }
+
+static inline double scp_largest(int n, const double *u) {
+    double largest = 0;
+    for (int i = 0; i < n; i++) largest = scp_max(fabs(u[i]), largest);
+    return largest;
+}
+
+static inline int scp_all_finite(int n, const double *u) {
+    int finite = 1;
+    for (int i = 0; i < n; i++) finite &= u[i] - u[i] == 0;
+    return finite;
+}
+
+typedef struct {
+    const double *entries;
+    int stride; /* between columns */
+    int transposed;
+} scp_operand;
+
+static inline scp_operand scp_plain(const double *entries, int stride) {
+    scp_operand operand = {entries, stride, 0};
+    return operand;
+}
+
+static inline scp_operand scp_transposed(const double *entries, int stride) {
+    scp_operand operand = {entries, stride, 1};
+    return operand;
+}
+
+typedef struct {
+    int rows, columns, depth;
+} scp_shape;
+
+/* c = a b, or c -= a b. At most one of a and b is transposed. */
+SCP_API void scp_multiply(const scp_blas *blas, scp_shape shape, scp_operand a, scp_operand b, int subtract, double *c,
+                          int stride);
+/* Overwrites `a` by its lower Cholesky factor, zeros above. Returns 0 unless `a` is positive definite. */
+SCP_API int scp_cholesky(const scp_blas *blas, int n, double *a);
+/* b = inverse(lower') b, for square b */
+SCP_API void scp_solve_transposed(const scp_blas *blas, int n, const double *lower, double *b);
+
+typedef struct {
+    const scp_blas *blas;
+    double *reals; /* scp_eigen_reals(n) */
+    int *integers; /* scp_eigen_integers(n) */
+} scp_eigen_work;
+
+static inline size_t scp_eigen_reals(size_t n, int with_blas) {
+    return with_blas && n >= SCP_LAPACK_ORDER ? 2 * n * n + 70 * n + 1 : 3 * n;
+}
+static inline size_t scp_eigen_integers(size_t n, int with_blas) { return with_blas ? 5 * n + 3 : 0; }
+
+/* Eigenvalues of the symmetric `a`, in no order. `a` becomes the eigenvectors, or is destroyed if none are wanted. */
+SCP_API void scp_eigen(const scp_eigen_work *work, int n, double *a, double *values, int want_vectors);
+/* The same for a tridiagonal matrix. Rotations are applied to the n columns of `vectors`, each `height` long. */
+SCP_API void scp_tridiagonal_eigen(int n, double *diagonal, double *beside, double *vectors, int height);
+
+#endif

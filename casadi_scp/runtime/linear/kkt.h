@@ -1,0 +1,63 @@
+/* The Newton equations of both methods:
+ *
+ *     (H + shifts) dx - DG' dsigma = -gradient
+ *                               dz  =  DG dx + residual
+ *                           dsigma  =  target - W dz        (for an equality: dz + give * dsigma = 0)
+ *
+ * H and DG are the model's, and W is the one that the cones hold. */
+#ifndef SCP_KKT_H
+#define SCP_KKT_H
+
+#include "../problem/model.h"
+#include "ldl.h"
+
+/* A change of the Newton direction, and what it takes off the errors of the equations. */
+enum { SCP_CORRECTIONS = 3 };
+typedef struct {
+    scp_direction direction;
+    double *gain;
+} scp_correction;
+
+typedef struct {
+    const scp_model *model;
+
+    /* Set by the method. */
+    int *pinned;          /* variables that must not move */
+    double equality_give; /* the inverse weight of an equality: 0, or 1 / rho */
+    double least_shift;   /* of the Hessian */
+    int spares_linear;    /* least_shift is meant for the curved variables alone */
+
+    /* Read by the method. */
+    double shift; /* that descent needed */
+    int factorizations;
+
+    /* The rest is private to this folder. */
+    scp_ldl ldl;
+    double last_shift, *shifts;
+    double caution;         /* raises the static shifts after rounding spoilt a factor */
+    const double *residual; /* G - z */
+    double *weighted_residual, *row_weight, *entry_value;
+    double *vector, *load, *condensed_load, *kept_load;
+    double *error, *previous_error; /* of the equations for x, then for G */
+    scp_correction corrections[SCP_CORRECTIONS];
+    double *scratch[3]; /* for one block */
+} scp_kkt;
+
+static inline int scp_is_condensed(const scp_problem *problem, int b) { return problem->block_expanded[b] < 0; }
+
+/* kkt_matrix.c */
+SCP_API void scp_take_direction(const scp_problem *problem, scp_direction *direction, scp_memory *memory);
+SCP_API void scp_take_kkt(scp_kkt *kkt, scp_memory *memory);
+/* Forgets the shifts of earlier steps, and pins just the fixed variables. */
+SCP_API void scp_reset_kkt(scp_kkt *kkt);
+SCP_API int scp_factor_kkt(scp_kkt *kkt, const double *x, const double *sigma);
+SCP_API int scp_tame(scp_kkt *kkt, const double *x, const double *gradient, const double *dx, double reach);
+
+/* kkt_solve.c and kkt_refine.c */
+SCP_API void scp_set_residual(scp_kkt *kkt, const double *residual);
+SCP_API void scp_apply_factor(scp_kkt *kkt, const double *gradient, const double *load, scp_direction *out);
+SCP_API void scp_solve_kkt(scp_kkt *kkt, const double *gradient, const double *target, scp_direction *direction);
+SCP_API int scp_refine(scp_kkt *kkt, const double *gradient, const double *target, double accuracy,
+                       scp_direction *direction);
+
+#endif

@@ -1,0 +1,157 @@
+/* First points. Each function returns 0 if the model is not finite there. */
+#include "solver.h"
+
+/* x, kept away from each bound by `margin` times the bound's size, or times `unit` if that is larger. */
+static double inside_bounds(const scp_solver *s, int j, double x, double margin, double unit) {
+    double lower = s->model.layout.lower[j], upper = s->model.layout.upper[j];
+    const double width = upper - lower;
+    if (lower > -INFINITY) lower += margin * scp_min(lower != 0 ? scp_max(unit, fabs(lower)) : 1, width);
+    if (upper < INFINITY) upper -= margin * scp_min(upper != 0 ? scp_max(unit, fabs(upper)) : 1, width);
+    return scp_clamp(x, lower, upper);
+}
+
+/* Evaluates the model at a point in the user's units, and scales the problem by what it finds. Only then is it known
+ * how near to a bound is too near, so at first only the variables that touch one are moved. */
+SCP_API int scp_begin_at(scp_solver *s, const double *user_x, double margin) {
+    const int n = s->problem->n;
+    scp_reset_scaling(&s->model);
+    for (int j = 0; j < n; j++) {
+        const int touches = inside_bounds(s, j, user_x[j], 1e-8, 0) != user_x[j];
+        s->point.rows[j] = touches ? inside_bounds(s, j, user_x[j], margin, 0) : user_x[j];
+    }
+    if (!scp_evaluate(&s->model, &s->point) || !scp_differentiate(&s->model, &s->point, NULL)) return 0;
+    if (!s->progress.has_best) scp_fix_units(&s->assessment, &s->point);
+    if (!s->settings->one_subproblem) scp_choose_scaling(&s->model, &s->point);
+    scp_fill(s->model.layout.count, 0, s->sigma);
+    scp_fill(s->model.layout.count, 0, s->point.z);
+    s->step_length = s->has_moved = 0;
+    scp_reset_kkt(&s->kkt);
+    for (int j = 0; j < n; j++) s->step.x[j] = inside_bounds(s, j, s->point.rows[j], margin, 1) - s->point.rows[j];
+    scp_move(s, s->step.x);
+    return 1;
+}
+
+/* Moves each curved variable by up to `size` of its own size, in a fixed pseudo-random way. The derivatives stay. */
+SCP_API int scp_nudge(scp_solver *s, double size, int seed) {
+    unsigned long state = 12345 + 7919ul * seed;
+    for (int j = 0; j < s->problem->n; j++) {
+        const double x = s->point.rows[j], down = (s->model.layout.lower[j] - x) / 2,
+                     up = (s->model.layout.upper[j] - x) / 2;
+        double move;
+        state = (state * 1664525 + 1013904223) & 0xffffffff;
+        move = size * (state / 2147483648.0 - 1) * scp_max(1, fabs(x));
+        s->step.x[j] = s->model.is_curved[j] ? scp_clamp(move < down || move > up ? -move : move, down, up) : 0;
+    }
+    return scp_move(s, s->step.x);
+}
+
+/* The slack of a bound on x is its true distance, so that no step leaves the bounds. */
+static void tie_slacks_to_bounds(scp_solver *s) {
+    const scp_layout *layout = &s->model.layout;
+    for (int k = layout->first_bound; k < layout->first_row_bound; k++) s->point.z[k] = scp_max(s->point.G[k], 1e-100);
+    scp_fill(layout->count - layout->first_equality, 0, s->point.z + layout->first_equality);
+}
+
+/* Moves x as far from its bounds as their slacks say, but by no more than `share` of the way between two bounds. */
+static int move_to_slacks(scp_solver *s, double share) {
+    const scp_layout *layout = &s->model.layout;
+    scp_fill(s->problem->n, 0, s->scratch_x);
+    for (int k = layout->first_bound; k < layout->first_row_bound; k++) {
+        const int j = layout->row[k];
+        const double wanted = scp_min(s->point.z[k], share * (layout->upper[j] - layout->lower[j]));
+        s->scratch_x[j] += layout->sign[k] * scp_max(0, wanted - s->point.G[k]);
+    }
+    return scp_move(s, s->scratch_x);
+}
+
+/* Those of scp_begin_at still hold if x has not moved and no curved row has a multiplier. */
+static int update_derivatives(scp_solver *s) {
+    const scp_problem *problem = s->problem;
+    const double *y = s->scratch_rows + problem->n;
+    int is_stale = s->has_moved;
+    scp_scatter(&s->model, s->sigma, s->scratch_rows);
+    for (int e = 0; e < problem->n_jacobian_varying && !is_stale; e++)
+        is_stale = y[problem->jacobian_row[problem->jacobian_varying[e]]] != 0;
+    return !is_stale || scp_differentiate(&s->model, &s->point, s->sigma);
+}
+
+static double lift_for(double least_eigenvalue) {
+    return scp_max(0, scp_max(0.1, -0.5 * least_eigenvalue) - least_eigenvalue);
+}
+
+/* z is G moved into the cone, and sigma is central for it. */
+SCP_API int scp_start_cold(scp_solver *s, double mu) {
+    const scp_layout *layout = &s->model.layout;
+    double *z = s->point.z;
+    scp_copy(layout->count, s->point.G, z);
+    for (int b = 0; b < s->problem->n_blocks; b++) {
+        const scp_factor f = scp_factor_at(&s->cones, b);
+        f.cone->shift(&f.block, lift_for(f.cone->least_eigenvalue(&f.block, z + f.start)), z + f.start);
+    }
+    for (int k = layout->first_row_bound; k < layout->first_equality; k++) z[k] += lift_for(z[k]);
+    tie_slacks_to_bounds(s);
+    scp_copy(layout->count, s->cones.identity, s->sigma);
+    if (scp_weigh_cones(s))
+        for (int k = 0; k < layout->first_equality; k++) s->sigma[k] = mu * s->center[k];
+    s->mu = mu;
+    return update_derivatives(s);
+}
+
+/* Starts on the central path, near the current G and sigma. */
+SCP_API int scp_start_centered(scp_solver *s, double mu) {
+    scp_split(s, mu, 1);
+    if (!move_to_slacks(s, 0.1)) return 0;
+    tie_slacks_to_bounds(s);
+    s->mu = mu;
+    return scp_differentiate(&s->model, &s->point, s->sigma);
+}
+
+/* A bound this far from the point says nothing about the problem's size. */
+static int is_far(const scp_solver *s, int k, double size) {
+    return k >= s->model.layout.first_bound && s->point.G[k] > 1e3 * size;
+}
+
+static void lift_into_cones(scp_solver *s, double *u) {
+    const double amount =
+        scp_max(scp_is_quadratic_program(s->problem) ? 10 : 1e-2, -1.5 * scp_least_eigenvalue(&s->cones, u));
+    scp_combine(s->cones.dim, u, amount, s->cones.identity, u);
+}
+
+/* Shifts z and sigma further in, until their products are alike. */
+static void balance_products(scp_solver *s, double size) {
+    const int inequalities = s->cones.dim;
+    const double *identity = s->cones.identity;
+    double *z = s->point.z, overlap = 0, z_trace = 0, sigma_trace = 0, degree = 0;
+    for (int k = 0; k < inequalities; k++) {
+        if (is_far(s, k, size)) continue;
+        overlap += z[k] * s->sigma[k];
+        z_trace += identity[k] * z[k];
+        sigma_trace += identity[k] * s->sigma[k];
+        degree += identity[k];
+    }
+    if (degree == 0) overlap = z_trace = sigma_trace = degree = 1;
+    scp_combine(inequalities, z, 0.5 * overlap / sigma_trace, identity, z);
+    scp_combine(inequalities, s->sigma, 0.5 * overlap / z_trace, identity, s->sigma);
+    for (int k = s->model.layout.first_bound; k < inequalities; k++)
+        if (is_far(s, k, size)) s->sigma[k] = overlap / degree / z[k];
+}
+
+/* Mehrotra's start, which gives z and sigma the problem's own size: the least changes that make the linearised
+ * problem primal and dual feasible, shifted into the cone. Expects a factored Newton matrix. */
+SCP_API int scp_start_from_step(scp_solver *s) {
+    const int n = s->problem->n, inequalities = s->cones.dim;
+    scp_fill(n, 0, s->gradient);
+    scp_fill(s->model.layout.count, 0, s->target);
+    scp_solve_kkt(&s->kkt, s->gradient, s->target, &s->step);
+    scp_combine(inequalities, s->point.z, 1, s->step.z, s->point.z);
+    scp_set_residual(&s->kkt, s->target);
+    scp_solve_kkt(&s->kkt, s->assessment.lagrangian_gradient, s->target, &s->spare);
+    scp_combine(inequalities, s->sigma, 1, s->spare.sigma, s->sigma);
+
+    lift_into_cones(s, s->point.z);
+    lift_into_cones(s, s->sigma);
+    balance_products(s, scp_max(1, scp_max(scp_largest(n, s->step.x), scp_largest(inequalities, s->step.z))));
+    if (scp_is_quadratic_program(s->problem)) move_to_slacks(s, 0.5);
+    tie_slacks_to_bounds(s);
+    return update_derivatives(s);
+}

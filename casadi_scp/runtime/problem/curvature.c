@@ -1,0 +1,31 @@
+/* Where the model is nonlinear, read from the patterns of its derivatives. */
+#include "model.h"
+
+/* A shift on every variable would also brake those that only follow, such as the P of a bilinear inequality. */
+#define LINEAR_SHARE 1e-8
+
+/* A greedy vertex cover of the Hessian's varying entries: of each coupled pair, the variable with more partners.
+ * Expects the constants evaluated. */
+SCP_API void scp_find_curved_variables(scp_model *model) {
+    const scp_problem *problem = model->problem;
+    const int *row = problem->hessian_row, *column = problem->hessian_column;
+    int *is_curved = model->is_curved;
+    double *partners = model->scratch_x, *share = model->shift_share;
+    scp_fill(problem->n, 0, partners);
+    for (int j = 0; j < problem->n; j++) is_curved[j] = scp_is_quadratic_program(model->problem);
+    for (int e = problem->n_hessian_constant; e < problem->n_hessian; e++) {
+        is_curved[row[e]] |= row[e] == column[e];
+        partners[row[e]]++;
+        partners[column[e]]++;
+    }
+    for (int e = problem->n_hessian_constant; e < problem->n_hessian; e++)
+        if (!is_curved[row[e]] && !is_curved[column[e]])
+            is_curved[partners[row[e]] >= partners[column[e]] ? row[e] : column[e]] = 1;
+    for (int j = 0; j < problem->n; j++) share[j] = is_curved[j] ? 1 : LINEAR_SHARE;
+    for (int e = 0; e < problem->n_hessian_constant; e++) /* a quadratic objective may be nonconvex too */
+        if (row[e] != column[e] || model->user_hessian[e] < 0) share[row[e]] = share[column[e]] = 1;
+    model->has_curved_cones = 0;
+    for (int e = 0; e < problem->n_jacobian_varying; e++)
+        model->has_curved_cones |=
+            problem->row_kind[problem->jacobian_row[problem->jacobian_varying[e]]] == SCP_ROW_IN_BLOCK;
+}

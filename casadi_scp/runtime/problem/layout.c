@@ -1,0 +1,98 @@
+/* Which rows are equalities and which have finite bounds. This may change from call to call. */
+#include <float.h>
+
+#include "model.h"
+
+#define INFINITE_BOUND 1e19
+
+SCP_API void scp_take_model(scp_model *model, scp_memory *memory) {
+    const scp_problem *problem = model->problem;
+    scp_layout *layout = &model->layout;
+    SCP_TAKE(memory, problem->n, &model->gradient, &model->user_x, &model->user_slope, &model->x_unit,
+             &model->shift_share, &model->scratch_x);
+    SCP_TAKE(memory, problem->m, &model->user_y, &model->scratch_c);
+    SCP_TAKE(memory, (size_t)problem->n + problem->m, &layout->lower, &layout->upper, &model->row_scale,
+             &model->scratch_rows);
+    SCP_TAKE(memory, scp_most_constraints(problem), &layout->sign, &layout->offset, &model->scratch_G);
+    SCP_TAKE(memory, problem->jacobian_start[problem->n], &model->jacobian, &model->user_jacobian);
+    SCP_TAKE(memory, problem->n_hessian, &model->hessian, &model->user_hessian);
+    model->user_varying = scp_take_reals(memory, problem->n_jacobian_varying);
+    model->is_curved = scp_take_integers(memory, problem->n);
+    layout->row = scp_take_integers(memory, scp_most_constraints(problem));
+}
+
+SCP_API void scp_take_point(const scp_problem *problem, scp_point *point, scp_memory *memory) {
+    point->rows = scp_take_reals(memory, (size_t)problem->n + problem->m);
+    SCP_TAKE(memory, scp_most_constraints(problem), &point->G, &point->z);
+}
+
+static void read_bounds(scp_model *model) {
+    const scp_problem *problem = model->problem;
+    for (int i = 0; i < problem->n + problem->m; i++) {
+        const int kind = i < problem->n ? SCP_ROW_BOUNDED : problem->row_kind[i - problem->n];
+        double lower = kind == SCP_ROW_IN_BLOCK ? -INFINITY : 0, upper = kind == SCP_ROW_ZERO ? 0 : INFINITY;
+        if (kind == SCP_ROW_BOUNDED) {
+            lower = model->input->lower[i] > -INFINITE_BOUND ? model->input->lower[i] : -INFINITY;
+            upper = model->input->upper[i] < INFINITE_BOUND ? model->input->upper[i] : INFINITY;
+            /* Bounds that differ only by rounding leave no room for an interior. */
+            if (upper - lower <= 8 * DBL_EPSILON * scp_min(fabs(lower), fabs(upper)) && upper - lower < INFINITY)
+                upper = lower;
+        }
+        model->layout.lower[i] = lower * model->row_scale[i];
+        model->layout.upper[i] = upper * model->row_scale[i];
+    }
+}
+
+static void append_constraint(scp_layout *layout, int row, double sign, double bound) {
+    layout->row[layout->count] = row;
+    layout->sign[layout->count] = sign;
+    layout->offset[layout->count++] = sign * bound;
+}
+
+static void append_bounds(scp_layout *layout, int first, int end) {
+    for (int i = first; i < end; i++) {
+        if (layout->lower[i] == layout->upper[i]) continue;
+        if (layout->lower[i] > -INFINITY) append_constraint(layout, i, 1, layout->lower[i]);
+        if (layout->upper[i] < INFINITY) append_constraint(layout, i, -1, layout->upper[i]);
+    }
+}
+
+SCP_API void scp_lay_out_constraints(scp_model *model) {
+    const scp_problem *problem = model->problem;
+    const int n = problem->n;
+    scp_layout *layout = &model->layout;
+    read_bounds(model);
+    layout->count = 0;
+    for (int k = 0; k < problem->block_start[problem->n_blocks]; k++)
+        append_constraint(layout, n + problem->block_row[k], 1, 0);
+    layout->first_bound = layout->count;
+    append_bounds(layout, 0, n);
+    layout->first_row_bound = layout->count;
+    append_bounds(layout, n, n + problem->m);
+    layout->first_equality = layout->count;
+    for (int i = n; i < n + problem->m; i++)
+        if (layout->lower[i] == layout->upper[i]) append_constraint(layout, i, 1, layout->lower[i]);
+    scp_size_cones(model->cones, layout->first_equality, layout->count);
+}
+
+SCP_API void scp_gather(const scp_model *model, const double *rows, double *G) {
+    const scp_layout *layout = &model->layout;
+    for (int k = 0; k < layout->count; k++) G[k] = layout->sign[k] * rows[layout->row[k]] - layout->offset[k];
+}
+
+SCP_API void scp_scatter(const scp_model *model, const double *sigma, double *multipliers) {
+    const scp_layout *layout = &model->layout;
+    scp_fill(model->problem->n + model->problem->m, 0, multipliers);
+    for (int k = 0; k < layout->count; k++) multipliers[layout->row[k]] -= layout->sign[k] * sigma[k];
+}
+
+/* Multipliers outside their cones are projected into them. */
+SCP_API void scp_read_multipliers(scp_model *model, const double *user_multipliers, double *sigma) {
+    const scp_layout *layout = &model->layout;
+    for (int k = 0; k < layout->count; k++) {
+        const int row = layout->row[k];
+        model->scratch_G[k] = sigma[k] =
+            -layout->sign[k] * user_multipliers[row] * model->objective_scale / model->row_scale[row];
+    }
+    scp_project(model->cones, model->scratch_G, 0, sigma);
+}
