@@ -30,9 +30,9 @@ def refuse_foreign_code(function: ca.Function) -> None:
             raise _no_c_form(f"it calls the {_INTEGRATORS[inner.class_name()]} integrator {inner.name()!r}")
 
 
-def casadi_code(functions: list[ca.Function]) -> str:
+def casadi_code(functions: list[ca.Function], prefix: str = "scp_casadi") -> str:
     """Static C functions with the names of `functions`, and CasADi's calling convention."""
-    generator = ca.CodeGenerator("scp_casadi", {"verbose": False, "with_export": False})
+    generator = ca.CodeGenerator(prefix, {"verbose": False, "with_export": False})
     try:
         for function in functions:
             generator.add(function)
