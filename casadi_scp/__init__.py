@@ -3,10 +3,12 @@
 from .algebra import PSD, Albert, Barrier, HermitianPSD, Nonnegative, Product, QuaternionPSD, SecondOrder
 from .analysis.certificate import Certificate
 from .analysis.qualifications import Qualifications
+from .drop_in import nlpsol
 from .errors import DerivativeWarning, ModelError
 from .formats import read
 from .model.constraints import albert, hermitian_psd, nonneg, psd, quaternion_psd, rotated_soc, soc, svec
-from .opti import solve_opti
+from .model.determinant import log_det
+from .opti import from_opti, solve_opti
 from .routes.casadi.callbacks import barrier_gradient, projection, reraising
 from .solution import Solution
 from .solver import Solver, certify, solve
@@ -31,7 +33,10 @@ __all__ = [
     "albert",
     "barrier_gradient",
     "certify",
+    "from_opti",
     "hermitian_psd",
+    "log_det",
+    "nlpsol",
     "nonneg",
     "projection",
     "psd",

@@ -16,6 +16,7 @@ from .analysis.parameters import parameter_multipliers
 from .analysis.qualifications import Qualifications, qualify
 from .analysis.refinement import Refinement
 from .analysis.sensitivity import Sensitivity, describe_doubts
+from .analysis.stats import stats_of
 from .display import html_table, plot_history
 from .errors import DerivativeWarning
 from .model.expressions import Vector
@@ -90,6 +91,10 @@ class Solution:
     def history(self) -> list[Record]:
         history = self._outcome.history
         return history if isinstance(history, list) else [Record.from_row(row) for row in history.tolist()]
+
+    def stats(self) -> dict[str, Any]:
+        """The outcome under the names of `nlpsol`'s `stats()`."""
+        return stats_of(self._outcome)
 
     def value(self, expression: Any) -> Any:
         """An expression of x and p at this point: a float, a 1-D array or a matrix."""

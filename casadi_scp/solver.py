@@ -17,7 +17,7 @@ import numpy as np
 from .analysis.certificate import Certificate, Certifier
 from .analysis.outcome import Outcome
 from .errors import ModelError
-from .export.function import as_function
+from .export.function import Policy, as_function
 from .export.generate import generate
 from .export.jit import compile_model
 from .model.evaluator import Evaluator
@@ -70,7 +70,7 @@ class Solver:
 
         A solve that fails raises, or with `error_on_fail=False` warns and gives its best point.
         """
-        return as_function(self._model, self._run, name, error_on_fail)
+        return as_function(self._model, self._run, name, Policy(error_on_fail))
 
     def generate(self, folder: str | os.PathLike[str], name: str = "solver", **arguments: Any) -> Path:
         """Writes this solver as a self-contained C99 folder. `arguments` are the demo program's inputs."""
@@ -109,8 +109,9 @@ class Solver:
         return Instance(instance.x0, instance.p, instance.lower, instance.upper, multipliers.copy())
 
     def _run(self, instance: Instance) -> Outcome:
-        start = time.perf_counter()
+        start, processor = time.perf_counter(), time.process_time()
         outcome = self._route.solve(instance)
+        outcome.timings["processor"] = time.process_time() - processor
         outcome.timings |= {"setup": self._setup_time, "solve": time.perf_counter() - start, **self._compile_timing}
         return outcome
 

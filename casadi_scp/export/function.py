@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..analysis.outcome import Outcome
 from ..analysis.parameters import parameter_multipliers
 from ..analysis.refinement import Refinement
 from ..analysis.sensitivity import Data, Results, Sensitivity, describe_doubts
+from ..analysis.stats import stats_of
 from ..errors import DerivativeWarning, ModelError
 from ..model.expressions import Vector
 from ..model.instance import Instance, read_instance
@@ -26,6 +28,7 @@ _DEFAULTS = [0, 0, -np.inf, np.inf, -np.inf, np.inf, 0, 0]
 _STARTS = ("x0", "lam_x0", "lam_g0")  # which choose among local solutions, and have no derivative
 _OUTPUTS = ["x", "f", "g", "lam_x", "lam_g", "lam_p"]
 _REMEMBERED = 16
+_ECHO = 1e-9  # multipliers this close to the last solve's are those, handed back
 
 _Patterns = dict[str, ca.Sparsity]
 _Lazy = list[Callable[[], Any]]  # for each output, a function that gives its nonzeros
@@ -36,7 +39,25 @@ _Evaluation = Callable[[Sequence[Vector]], _Lazy]
 _ANCHORED: list[tuple[ca.WeakRef, _SolveCallback]] = []
 
 
-def as_function(model: Model, run: Callable[[Instance], Outcome], name: str, error_on_fail: bool) -> ca.Function:
+@dataclass(frozen=True)
+class Policy:
+    error_on_fail: bool
+    like_nlpsol: bool = False  # every call solves, and a failure that does not raise shows only in `stats()`
+    use_multipliers: bool = True
+
+
+class SolverFunction(ca.Function):
+    """A Function whose `stats()` describe its last solve."""
+
+    def __init__(self, function: ca.Function, stats: Callable[[], dict[str, Any]]) -> None:
+        super().__init__(function)
+        self._stats_of_last_solve = stats
+
+    def stats(self, memory: int = 0) -> dict[str, Any]:
+        return self._stats_of_last_solve()
+
+
+def as_function(model: Model, run: Callable[[Instance], Outcome], name: str, policy: Policy) -> SolverFunction:
     if not isinstance(name, str) or not ca.Function.check_name(name):
         raise ModelError(
             f"{name!r} cannot name a casadi.Function. Start with a letter, and use letters, digits and single "
@@ -46,13 +67,14 @@ def as_function(model: Model, run: Callable[[Instance], Outcome], name: str, err
         x, p, g = (ca.Sparsity.dense(*shape) for shape in (model.x_shape, model.p_shape, (model.n_g, 1)))
         inputs = dict(zip(_INPUTS, [x, p, x, x, g, g, x, g], strict=True))
         outputs = dict(zip(_OUTPUTS, [x, ca.Sparsity.scalar(), g, x, g, p], strict=True))
-        callback = _SolveCallback(f"{name}_callback", _Solves(model, run, error_on_fail), inputs, outputs)
+        solves = _Solves(model, run, policy)
+        callback = _SolveCallback(f"{name}_callback", solves, inputs, outputs)
         symbols = _symbols(inputs)
         data = [symbol for label, symbol in zip(_INPUTS, symbols, strict=True) if label not in _STARTS]
         anchor = ca.Function(f"{name}_anchor", data, [_total(data)], {"never_inline": True})
         _ANCHORED[:] = [entry for entry in _ANCHORED if entry[0].alive()] + [(ca.WeakRef(anchor), callback)]
         results = callback.call([*symbols, anchor(*data)])
-        return ca.Function(name, symbols, results, _INPUTS, _OUTPUTS, _defaults())
+        return SolverFunction(ca.Function(name, symbols, results, _INPUTS, _OUTPUTS, _defaults()), solves.stats)
 
 
 def _defaults() -> dict[str, Any]:
@@ -74,12 +96,18 @@ class _Solve:
 class _Solves:
     """Values and derivatives on NumPy arrays. CasADi asks for both at the same inputs, so recent solves are kept."""
 
-    def __init__(self, model: Model, run: Callable[[Instance], Outcome], error_on_fail: bool) -> None:
-        self._model, self._run, self._error_on_fail = model, run, error_on_fail
-        self._recall = lru_cache(_REMEMBERED)(self._solve)
+    def __init__(self, model: Model, run: Callable[[Instance], Outcome], policy: Policy) -> None:
+        self._model, self._run, self._policy = model, run, policy
+        self._slot: Callable[..., list[_Solve]] = lru_cache(_REMEMBERED)(lambda *inputs: [])
+        self._last: Outcome | None = None
+
+    def stats(self) -> dict[str, Any]:
+        if self._last is None:
+            raise RuntimeError("There are no stats yet. Call the solver first.")
+        return stats_of(self._last)
 
     def values(self, inputs: Sequence[Vector]) -> _Lazy:
-        solve = self._at(inputs)
+        solve = self._at(inputs, anew=self._policy.like_nlpsol)
         outcome = solve.outcome
         lam_p = partial(parameter_multipliers, self._model, outcome.x, solve.instance.p, outcome.multipliers)
         return [*self._outputs(outcome.x, outcome.f, outcome.c, outcome.multipliers), lam_p]
@@ -111,25 +139,37 @@ class _Solves:
         n, g_rows = self._model.n, self._model.g_rows
         return _lazy(x, f, c[g_rows], multipliers[:n], multipliers[n:][g_rows])
 
-    def _at(self, inputs: Sequence[Vector]) -> _Solve:
-        solve = self._recall(*(array.tobytes() for array in inputs[: len(_INPUTS)]))
-        status = solve.outcome.status
-        if status != "solved":
+    def _at(self, inputs: Sequence[Vector], anew: bool = False) -> _Solve:
+        inputs = inputs[: len(_INPUTS)]
+        slot = self._slot(*(array.tobytes() for array in inputs))
+        if anew or not slot:
+            instance = self._instance(dict(zip(_INPUTS, inputs, strict=True)))
+            slot[:] = [_Solve(self._model, instance, self._run(instance))]
+        solve, policy = slot[0], self._policy
+        self._last, status = solve.outcome, solve.outcome.status
+        if status != "solved" and (policy.error_on_fail or not policy.like_nlpsol):
             report = (
                 f"The solve ended with the status {status!r}. {explain(self._model, solve.instance, solve.outcome)}"
             )
-            if self._error_on_fail and status != "almost_solved":
+            if policy.error_on_fail and status != "almost_solved":
                 raise RuntimeError(report)
             warnings.warn(report, RuntimeWarning, stacklevel=1)
         return solve
 
-    def _solve(self, *inputs: bytes) -> _Solve:
-        arguments = {name: np.frombuffer(data) for name, data in zip(_INPUTS, inputs, strict=True)}
-        # An omitted input arrives as zeros, which must not count as a warm start.
-        if not (arguments["lam_x0"].any() or arguments["lam_g0"].any()):
-            del arguments["lam_x0"], arguments["lam_g0"]
-        instance = read_instance(self._model, arguments)
-        return _Solve(self._model, instance, self._run(instance))
+    def _instance(self, arguments: dict[str, Vector]) -> Instance:
+        given = np.concatenate([arguments.pop("lam_x0"), arguments.pop("lam_g0")])
+        return replace(read_instance(self._model, arguments), multipliers=self._warm_multipliers(given))
+
+    def _warm_multipliers(self, given: Vector) -> Vector | None:
+        """All the multipliers to start from, or None where a cold start is the better bet."""
+        # An omitted input arrives as zeros.
+        if not (self._policy.use_multipliers and given.any() and np.isfinite(given).all()):
+            return None
+        last = self._last
+        if last is not None and np.abs(given - last.multipliers[: given.size]).max() <= _ECHO * np.abs(given).max():
+            return last.multipliers if last.status in ("solved", "almost_solved") else None
+        # No input holds the multipliers of h and the cones, and the others are of little use without them.
+        return given if self._model.m == self._model.n_g else None
 
 
 def _lazy(*values: Any) -> _Lazy:

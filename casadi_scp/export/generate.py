@@ -23,19 +23,27 @@ from . import c_text
 from .folder import solvers_in, write_files
 from .model_code import ModelCode, model_code
 from .names import check_name
+from .ports import PortCode, Ports, port_code
 from .shapes import Shapes, read_shapes
 
 _RUNTIME = Path(__file__).parent.parent / "runtime"
 _STACKED_VECTORS = 5  # over [x; c] in solver.c.in: two of results, two of bounds, one of starting multipliers
 
 
-def generate(model: Model, options: Options, instance: Instance, folder: str | os.PathLike[str], name: str) -> Path:
+def generate(
+    model: Model,
+    options: Options,
+    instance: Instance,
+    folder: str | os.PathLike[str],
+    name: str,
+    ports: Ports | None = None,
+) -> Path:
     """Writes the native form of the solver's method, with `instance` as its default input."""
     runtime = {
         path.relative_to(_RUNTIME).as_posix(): path.read_text(encoding="utf-8")
         for path in sorted(_RUNTIME.rglob("*.[ch]"))
     }
-    check_name(name, runtime.values())
+    check_name(name, runtime.values(), ports is not None)
     if not isinstance(folder, str | os.PathLike) or "\0" in str(folder):
         raise ModelError(f"folder must be a path, but is {folder!r}.")
     if options.method == "ipm" and options.barrier_function is not BARRIERS["log"]:
@@ -47,12 +55,16 @@ def generate(model: Model, options: Options, instance: Instance, folder: str | o
     tables, shapes = tables_of(model), read_shapes(model.placements)
     defaults = _default_input(model, instance, shapes)
     names = {"name": name, "NAME": name.upper()}
+    named = port_code(ports, name, runtime.values()) if ports else PortCode("", "", c_text.render("demo.c", **names))
     runtime |= {"problem_model.c": code.source, "problem_data.c": _data(model, tables, shapes, defaults)}
     sources = " ".join(f"{solver}.c" for solver in sorted(solvers_in(folder) | {name}))
     files = {f"{name}_runtime/{file}": text for file, text in runtime.items()} | {
-        f"{name}.h": c_text.render("solver.h", **names, **_header_fields(model, tables, shapes, code)),
-        f"{name}.c": c_text.render("solver.c", **names, **_source_fields(name, options, instance, defaults)),
-        f"{name}_demo.c": c_text.render("demo.c", **names),
+        f"{name}.h": c_text.render(
+            "solver.h", **names, ports=named.header, **_header_fields(model, tables, shapes, code)
+        ),
+        f"{name}.c": c_text.render("solver.c", **names, **_source_fields(name, options, instance, defaults))
+        + named.source,
+        f"{name}_demo.c": named.demo,
         "CMakeLists.txt": c_text.render("CMakeLists.txt", sources=sources),
     }
     write_files(folder, name, files)

@@ -31,7 +31,7 @@ def same_cones(new: Sequence[Any], old: Sequence[Any]) -> bool:
     """False may also mean that it cannot be told."""
     if len(new) != len(old):
         return False
-    pairs = []
+    pairs: list[tuple[Any, Any]] = []
     for a, b in zip(new, old, strict=True):
         if isinstance(a, Constraint) and isinstance(b, Constraint) and (a.kind, a.name) == (b.kind, b.name):
             pairs += zip(a.parts, b.parts, strict=True)

@@ -17,15 +17,17 @@ from ..model.model import SYMBOLIC_WORK, Model
 from ..model.value import as_result
 from ..solution import Solution
 from .arrow import arrow_multiplier
-from .problem import OptiProblem, stored_values, unset_parameter
+from .assignments import assigned, by_symbol, comparison_in
+from .problem import OptiProblem
 from .simple_bounds import SimpleBounds
+from .snapshot import Snapshot
 
 
 @dataclass(frozen=True)
 class OptiCall:
     """How one solve took the rows of opti.g: `simple` ones as bounds on x, and the other `rows` as g."""
 
-    opti: ca.OptiAdvanced  # a copy, as it was at the solve
+    snapshot: Snapshot
     problem: OptiProblem
     cones: list[Any]  # the user's own objects
     simple: SimpleBounds
@@ -50,15 +52,33 @@ class OptiSolution(Solution):
         self.lam_g *= call.problem.sense
         self._lam_g = self.lam_g.copy()  # the user may change the public one
 
-    def value(self, expression: Any) -> Any:
-        """An expression of the Opti's variables, parameters and duals: a float, a 1-D array or a matrix."""
+    def value(self, expression: Any, values: Any = ()) -> Any:
+        """An expression of the Opti's variables, parameters and duals: a float, a 1-D array or a matrix.
+
+        `values`, a list such as `opti.initial()` or a dict, overrules symbols for this evaluation.
+        """
         with SYMBOLIC_WORK:
             value = as_expression(expression, "The expression")
             if isinstance(value, ca.SX):
                 raise ModelError("The expression is SX, but an Opti's expressions are MX.")
             symbols = ca.symvar(ca.MX(value))
-            numbers = [ca.DM(symbol.sparsity(), from_vector(self._numbers(symbol))) for symbol in symbols]
+            given = assigned(values, "values", self._numbers)
+            vectors = [given[hash(symbol)] if hash(symbol) in given else self._numbers(symbol) for symbol in symbols]
+            numbers = [ca.DM(s.sparsity(), from_vector(vector)) for s, vector in zip(symbols, vectors, strict=True)]
             return as_result(ca.Function("value", symbols, [ca.MX(value)]).call(numbers)[0])
+
+    def value_variables(self) -> list[ca.MX]:
+        """`variable == value` for each variable of the solve, as `opti.set_initial` takes them."""
+        with SYMBOLIC_WORK:
+            return [_equation(symbol, self._numbers(symbol)) for symbol in self._call.problem.variables if symbol.nnz()]
+
+    def value_parameters(self) -> list[ca.MX]:
+        """`parameter == value` for each parameter that had a value, as `opti.set_value` takes them."""
+        snapshot = self._call.snapshot
+        with SYMBOLIC_WORK:
+            symbols = [s for s in snapshot.opti.symvar() if s.nnz() and snapshot.kind_of(s) == ca.OPTI_PAR]
+            values = by_symbol(symbols, snapshot.values(ca.veccat(ca.MX(0, 1), *symbols))[1]).values()
+            return [_equation(s, value) for s, value in zip(symbols, values, strict=True) if not np.isnan(value).any()]
 
     def dual(self, constraint: Any) -> Any:
         """The multiplier of a constraint given to `subject_to`, as `opti.dual` has it, or of an entry of `cones`.
@@ -77,7 +97,7 @@ class OptiSolution(Solution):
             )
         if places.rows:
             with SYMBOLIC_WORK:
-                return self.value(self._call.opti.dual(constraint))
+                return self.value(self._call.snapshot.opti.dual(constraint))
         return sum(
             np.hstack([sigma if sigma.ndim == 2 else arrow_multiplier(sigma) for sigma in self.sigma[cones]])
             for cones in places.cones
@@ -96,15 +116,11 @@ class OptiSolution(Solution):
     def _numbers(self, symbol: ca.MX) -> Vector:
         if hash(symbol) in self._primal:
             return self._primal[hash(symbol)]
-        opti = self._call.opti
-        try:
-            kind = opti.get_meta(symbol).type
-        except RuntimeError:
-            kind = None
+        snapshot = self._call.snapshot
+        kind = snapshot.kind_of(symbol)
         if kind == ca.OPTI_PAR:
-            _, values = stored_values(opti, ca.sumsqr(symbol))
-            if np.isnan(values).any():
-                raise unset_parameter(opti, symbol)
+            _, values = snapshot.values(symbol)
+            snapshot.require_values([symbol], values)
             return values
         if kind == ca.OPTI_DUAL_G and hash(symbol) in self._duals:
             return self._duals[hash(symbol)]
@@ -115,18 +131,12 @@ class OptiSolution(Solution):
     @cached_property
     def _primal(self) -> dict[int, Vector]:
         problem = self._call.problem
-        symbols = [*problem.variables, *problem.parameters]
-        parts = np.split(np.r_[self._outcome.x, self._instance.p], np.cumsum([symbol.nnz() for symbol in symbols])[:-1])
-        return dict(zip(map(hash, symbols), parts, strict=True))
+        return by_symbol([*problem.variables, *problem.parameters], np.r_[self._outcome.x, self._instance.p])
 
     @cached_property
     def _duals(self) -> dict[int, Vector]:
-        opti, places = self._call.opti, self._call.problem.places
-        return {
-            hash(opti.get_meta_con(constraint).dual_canon): np.sum([self._lam_g[part] for part in rows], axis=0)
-            for constraint in opti.constraints()
-            if (rows := places[hash(constraint)].rows)
-        }
+        duals = self._call.problem.duals(self._call.snapshot)
+        return {hash(symbol): np.sum([self._lam_g[part] for part in rows], axis=0) for symbol, rows in duals}
 
     @cached_property
     def _with_moving_bounds(self) -> tuple[Solution, Vector]:
@@ -157,3 +167,7 @@ class OptiSolution(Solution):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return copy.copy, (self._plain,)
+
+
+def _equation(symbol: ca.MX, values: Vector) -> ca.MX:
+    return comparison_in(symbol == ca.DM(symbol.sparsity(), from_vector(values)))

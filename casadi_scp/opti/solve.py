@@ -2,103 +2,107 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import ModelError
-from ..model.expressions import nonzeros
+from ..model.expressions import Vector, nonzeros
 from ..model.instance import ARGUMENTS
 from ..model.model import SYMBOLIC_WORK, as_cone_list
 from ..options import Options, read_options
 from ..solution import Solution
 from ..solver import Solver
-from .problem import MATRIX_INEQUALITY, OptiProblem
+from .assignments import assigned, by_symbol
+from .problem import OptiProblem, advising_on_matrices
 from .simple_bounds import SimpleBounds
+from .snapshot import Snapshot
 from .solution import OptiCall, OptiSolution
 
 _CALLBACK: ContextVar[Any] = ContextVar("callback")
 
 
-class _Kept:
+class Kept:
     """The problem last read from one Opti, and its solvers: with simple bounds on x, and with all of them as rows."""
 
-    def __init__(self, problem: OptiProblem, options: Options) -> None:
-        self.problem, self.options = problem, options
-        self._solvers: dict[int, Solver] = {}
+    def __init__(self) -> None:
+        self._problem: OptiProblem | None = None
+        self._solvers: dict[int, tuple[Options, Solver]] = {}
 
-    def solver(self, rows: Any, options: dict[str, Any]) -> Solver:
-        if rows.size not in self._solvers:
-            problem = self.problem
-            nlp = {"x": problem.x, "p": problem.p, "f": problem.sense * problem.f, "g": nonzeros(problem.g, rows)}
-            solver = self._solvers[rows.size] = Solver(nlp, problem.cones, **options)
+    def read(self, opti: ca.Opti, cones: list[Any]) -> tuple[Snapshot, OptiProblem]:
+        snapshot = Snapshot(opti)
+        if self._problem is None or not self._problem.matches(snapshot, cones):
+            self._problem, self._solvers = OptiProblem(snapshot, cones), {}
+        snapshot.require_real(self._problem.variables)
+        return snapshot, self._problem
+
+    def solver(self, problem: OptiProblem, rows: NDArray[np.int_], options: dict[str, Any]) -> Solver:
+        """For the problem that was read last, with these `rows` of opti.g as its g."""
+        checked = read_options(options)
+        if rows.size not in self._solvers or self._solvers[rows.size][0] != checked:
+            f = problem.f if problem.sense > 0 else -problem.f
+            nlp = {"x": problem.x, "p": problem.p, "f": f, "g": nonzeros(problem.g, rows)}
+            with advising_on_matrices():
+                solver = Solver(nlp, problem.cones, **options)
             solver._model.g_names = [problem.row_names[row] for row in rows]
-        return self._solvers[rows.size]
+            self._solvers[rows.size] = checked, solver
+        return self._solvers[rows.size][1]
+
+    def solve(self, opti: ca.Opti, cones: list[Any], options: dict[str, Any], warm: Any, initial: Any) -> OptiSolution:
+        with SYMBOLIC_WORK:
+            snapshot, problem = self.read(opti, cones)
+            x0, p = snapshot.values(problem.symbols)
+            snapshot.require_values(problem.parameters, p)
+            x0 = _start(snapshot, problem, x0 if warm is None else _point_of(warm, x0.size), initial)
+            lbg, ubg = problem.bounds_at(p)
+            simple = problem.simple
+            if np.greater(*simple.on_x(x0.size, lbg, ubg)).any():
+                simple = SimpleBounds()  # as rows, constraints that contradict each other give `infeasible`
+            rows = np.delete(np.arange(lbg.size), simple.rows)
+            solver = self.solver(problem, rows, options)
+
+        lbx, ubx = simple.on_x(x0.size, lbg, ubg)
+        with advising_on_matrices():
+            solution = solver(x0=x0, p=p, lbx=lbx, ubx=ubx, lbg=lbg[rows], ubg=ubg[rows], warm=_fitting(warm, solver))
+        return OptiSolution(solution, OptiCall(snapshot, problem, cones, simple, rows, lbg, ubg))
 
 
-_KEPT: WeakKeyDictionary[ca.Opti, _Kept] = WeakKeyDictionary()
+_KEPT: WeakKeyDictionary[ca.Opti, Kept] = WeakKeyDictionary()
 
 
-def solve_opti(opti: ca.Opti, cones: Any = (), *, warm: Solution | None = None, **options: Any) -> OptiSolution:
+def solve_opti(
+    opti: ca.Opti, cones: Any = (), *, warm: Solution | None = None, initial: Any = None, **options: Any
+) -> OptiSolution:
     """Solves an Opti, its matrix inequalities included, subject to further `cones`. Takes the options of `Solver`.
 
-    The start is the Opti's initial values, or else the point and multipliers of `warm`. The Opti is not changed.
+    The start is the Opti's initial values, or else the point and multipliers of `warm`. `initial`, a dict such as
+    {x: shifted} or a list such as `opti.initial()`, replaces parts of that point. The Opti is not changed.
     A later call reuses the solver if the objective, constraints, cones and options are the same.
     """
-    if not isinstance(opti, ca.Opti):
-        raise ModelError(f"opti must be a casadi.Opti, but is a {type(opti).__name__}. For a dict, use scp.solve.")
-    if misplaced := sorted(options.keys() & ARGUMENTS):
-        raise ModelError(
-            f"solve_opti takes no {misplaced[0]!r}. Use opti.set_initial, opti.set_value and opti.subject_to, or warm=."
-        )
+    check_arguments("solve_opti", opti, options, ("warm", "initial"))
     callback = options.get("callback")
-    if callable(callback):
+    if callback is not None:
         options["callback"] = _relay
-    checked, cones = read_options(options, ("warm",)), as_cone_list(cones)
-    with SYMBOLIC_WORK:
-        snapshot = opti.advanced  # a copy
-        kept = _KEPT.get(opti)
-        if kept is None or not kept.problem.matches(snapshot, cones):
-            kept = _KEPT[opti] = _Kept(OptiProblem(snapshot, cones), checked)
-        elif kept.options != checked:
-            kept = _KEPT[opti] = _Kept(kept.problem, checked)
-        problem, simple = kept.problem, kept.problem.simple
-        x0, p = problem.numbers(snapshot)
-        lbg, ubg = problem.bounds_at(p)
-        if np.greater(*simple.on_x(x0.size, lbg, ubg)).any():
-            simple = SimpleBounds()  # as rows, constraints that contradict each other give `infeasible`
-        rows = np.delete(np.arange(lbg.size), simple.rows)
-        with _advising_on_matrices():
-            solver = kept.solver(rows, options)
-
-    lbx, ubx = simple.on_x(x0.size, lbg, ubg)
-    arguments: dict[str, Any] = {"p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg[rows], "ubg": ubg[rows]}
     token = _CALLBACK.set(callback)
     try:
-        with _advising_on_matrices():
-            solution = solver(**arguments, **_start(solver, x0, warm))
+        return _KEPT.setdefault(opti, Kept()).solve(opti, as_cone_list(cones), options, warm, initial)
     finally:
         _CALLBACK.reset(token)
-    return OptiSolution(solution, OptiCall(snapshot, problem, cones, simple, rows, lbg, ubg))
 
 
-@contextmanager
-def _advising_on_matrices() -> Iterator[None]:
-    """An inequality between square matrices that are not symmetric was most likely meant entry by entry."""
-    try:
-        yield
-    except ModelError as error:
-        if MATRIX_INEQUALITY not in str(error) or "not symmetric" not in str(error):
-            raise
+def check_arguments(caller: str, opti: Any, options: dict[str, Any], also_known: tuple[str, ...] = ()) -> None:
+    if not isinstance(opti, ca.Opti):
+        raise ModelError(f"opti must be a casadi.Opti, but is a {type(opti).__name__}. For a dict, use scp.solve.")
+    if misplaced := sorted(options.keys() & {*ARGUMENTS, "warm", "initial"}):
         raise ModelError(
-            f"{error} Opti reads A <= B on square matrices as 'B - A is positive semidefinite'. To compare entry by "
-            "entry, write casadi.vec(A) <= casadi.vec(B)."
-        ) from None
+            f"{caller} takes no {misplaced[0]!r}. Use opti.set_initial, opti.set_value and opti.subject_to, or a "
+            "solve's warm= and initial=."
+        )
+    read_options(options, also_known)
 
 
 def _relay(record: Any) -> Any:
@@ -106,13 +110,29 @@ def _relay(record: Any) -> Any:
     return _CALLBACK.get()(record)
 
 
-def _start(solver: Solver, x0: Any, warm: Solution | None) -> dict[str, Any]:
-    if warm is None:
-        return {"x0": x0}
+def _point_of(warm: Any, size: int) -> Vector:
     if not isinstance(warm, Solution):
-        return {"warm": warm}  # for the solver to refuse
+        raise ModelError(f"warm must be the Solution of an earlier solve, but is a {type(warm).__name__}.")
+    if warm._model.n != size:
+        raise ModelError(f"warm has {warm._model.n} variables, but the Opti has {size}. Use opti.set_initial instead.")
+    return warm.x
+
+
+def _start(snapshot: Snapshot, problem: OptiProblem, point: Vector, initial: Any) -> Vector:
+    if initial is None:
+        return point
+    values = by_symbol(problem.variables, np.ravel(point))
+    given = assigned(initial, "initial", lambda symbol: values.get(hash(symbol), np.zeros(symbol.nnz())))
+    # Lists such as opti.initial() also hold variables that are not in use, and duals.
+    allowed = {hash(symbol) for symbol in snapshot.opti.symvar() if snapshot.kind_of(symbol) != ca.OPTI_PAR}
+    if not given.keys() <= allowed:
+        raise ModelError("initial holds a symbol that is no variable of this Opti. For a parameter, use set_value.")
+    return np.concatenate([given.get(key, value) for key, value in values.items()])
+
+
+def _fitting(warm: Solution | None, solver: Solver) -> Solution | None:
+    """After a change of constraints the multipliers no longer fit, though the old point is still a good start."""
+    if warm is None:
+        return None
     ours, theirs = solver._model, warm._model
-    if theirs.n != ours.n:
-        raise ModelError(f"warm has {theirs.n} variables, but the Opti has {ours.n}. Use opti.set_initial instead.")
-    # After a change of constraints, the old point is still a good start.
-    return {"warm": warm} if (ours.n_g, 0, ours.cone) == (theirs.n_g, theirs.n_h, theirs.cone) else {"x0": warm.x}
+    return warm if (ours.n_g, 0, ours.cone) == (theirs.n_g, theirs.n_h, theirs.cone) else None

@@ -10,6 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+CLIENTS = ROOT / "docs" / "clients.md"  # which test_clients.py runs
 FENCE = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
 OPTIONAL = ("matplotlib", "dask", "distributed", "clarabel")
 
@@ -47,7 +48,7 @@ def broken_links(page):
                 yield link
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if program(page).strip()], ids=name)
+@pytest.mark.parametrize("page", [page for page in PAGES if program(page).strip() and page != CLIENTS], ids=name)
 def test_the_code_runs(page, tmp_path, monkeypatch):
     source = program(page)
     for package in OPTIONAL:

@@ -1,0 +1,136 @@
+"""An options dictionary that was written for `casadi.nlpsol` with IPOPT, in our terms."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from .errors import ModelError, suggestion
+from .model.model import SYMBOLIC_WORK
+from .options import NAMES
+
+_RENAMED = {
+    "ipopt.tol": "tol",
+    "ipopt.max_iter": "max_iter",
+    "ipopt.mu_init": "mu",
+    "ipopt.mu_linear_decrease_factor": "mu_decrease",
+}
+_TIME_LIMITS = ("ipopt.max_wall_time", "ipopt.max_cpu_time")
+_TABLE_LEVEL = 5  # the print_level from which IPOPT shows its iterations
+_PRINTING = re.compile(r"print|verbose|output|warn|time$|timing_statistics|^ipopt\.sb$")
+_COMMON = ("print_time", "ipopt.sb")  # known without loading IPOPT to ask
+
+
+@dataclass
+class Translation:
+    options: dict[str, Any] = field(default_factory=dict)
+    error_on_fail: bool = False
+    use_multipliers: bool = True
+    ignored: list[str] = field(default_factory=list)
+
+
+def translate(given: Mapping[str, Any]) -> Translation:
+    """Our own options take precedence over IPOPT's."""
+    if not isinstance(given, Mapping):
+        raise ModelError(f"options must be a dict, but is a {type(given).__name__}. Pass cones as cones=[...].")
+    result, own = Translation(), {}
+    for name, value in _flattened(given):
+        if name in NAMES:
+            own[name] = value
+        else:
+            _apply(name, value, result)
+    result.options |= own
+    return result
+
+
+def _flattened(options: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, value in options.items():
+        if name == "ipopt" and isinstance(value, Mapping):
+            yield from ((f"ipopt.{inner}", entry) for inner, entry in value.items())
+        else:
+            yield str(name), value
+
+
+def _apply(name: str, value: Any, result: Translation) -> None:
+    options = result.options
+    if name in _RENAMED:
+        options[_RENAMED[name]] = value
+    elif name in _TIME_LIMITS:
+        options["max_time"] = min(_number(name, value), options.get("max_time", math.inf))
+    elif name == "ipopt.print_level":
+        options["verbose"] = _number(name, value) >= _TABLE_LEVEL
+    elif name == "ipopt.warm_start_init_point":
+        result.use_multipliers = _choice(name, value, {"yes": True, "no": False})
+    elif name == "error_on_fail":
+        result.error_on_fail = _choice(name, value, {True: True, False: False})
+    elif name == "iteration_callback":
+        options["callback"] = _observer(value)
+    elif name == "discrete" and np.any(value):
+        raise ModelError("The option 'discrete' makes variables integers, and only real variables are supported.")
+    elif name == "ipopt.obj_scaling_factor" and _number(name, value) < 0:
+        raise ModelError(f"A negative {name!r} maximises f. Minimise -f instead; scaling is automatic.")
+    elif name not in _COMMON and not _is_known_to_casadi(name):
+        known = [*NAMES, *_RENAMED, *_TIME_LIMITS, "ipopt.print_level", "print_time", "error_on_fail"]
+        raise ModelError(f"{name!r} is no option of casadi_scp, nlpsol or IPOPT. {suggestion(name, known)}")
+    elif not _PRINTING.search(name):
+        result.ignored.append(name)
+
+
+def _number(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real):
+        raise ModelError(f"The option {name} must be a number, but is {value!r}.")
+    return float(value)
+
+
+def _choice(name: str, value: Any, meanings: Mapping[Any, Any]) -> Any:
+    for choice, meaning in meanings.items():
+        if isinstance(value, str | numbers.Number | np.bool_) and value == choice:
+            return meaning
+    raise ModelError(f"The option {name} must be {' or '.join(map(repr, meanings))}, but is {value!r}.")
+
+
+@cache
+def _is_known_to_casadi(name: str) -> bool:
+    """IPOPT's options cannot be listed. It checks a name before its value, so a list as the value starts nothing."""
+    with SYMBOLIC_WORK:
+        if not name.startswith("ipopt."):
+            return name.partition(".")[0] in ca.nlpsol_options("ipopt") or _is_general_option(name.partition(".")[0])
+        return "No such IPOPT option" not in _complaint(name)
+
+
+def _is_general_option(name: str) -> bool:
+    return "Unknown option" not in _complaint(name)
+
+
+def _complaint(name: str) -> str:
+    x = ca.SX.sym("x")
+    try:
+        ca.nlpsol("probe", "ipopt", {"x": x, "f": x}, {name: [0.5, 1.5]})
+    except RuntimeError as error:
+        return str(error)
+    return ""
+
+
+def _observer(callback: Any) -> Callable[[Any], bool]:
+    if not isinstance(callback, ca.Function):
+        raise ModelError("iteration_callback must be a casadi.Callback. For a Python function, use 'callback'.")
+    return partial(_call_back, callback)
+
+
+def _call_back(callback: ca.Function, record: Any) -> bool:
+    """A record holds x and f, so the other outputs of nlpsol are NaN."""
+    known = {"x": record.x, "f": record.f}
+    shapes = [callback.size_in(k) for k in range(callback.n_in())]
+    inputs = [
+        np.reshape(known[name], shape, order="F") if name in known and 0 not in shape else np.full(shape, np.nan)
+        for name, shape in zip(ca.nlpsol_out(), shapes, strict=False)
+    ]
+    return any(not output.is_zero() for output in callback.call(inputs)[:1])
