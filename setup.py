@@ -5,14 +5,18 @@ from glob import glob
 
 from setuptools import Extension, setup
 
+uses_msvc = "MSC" in sys.version  # which knows `restrict` only from C11 on
+
 setup(
     ext_modules=[
         Extension(
             "casadi_scp.routes.native._native",
             sources=["casadi_scp/routes/native/_native.c"],
             depends=sorted(glob("casadi_scp/runtime/**/*.[ch]", recursive=True)),
-            extra_compile_args=[] if sys.platform == "win32" else ["-O3", "-fno-math-errno", "-fno-wrapv"],
+            extra_compile_args=["/std:c11"] if uses_msvc else ["-O3", "-fno-math-errno", "-fno-wrapv"],
+            py_limited_api=True,
             optional=True,
         )
-    ]
+    ],
+    options={"bdist_wheel": {"py_limited_api": "cp310"}},
 )

@@ -1,6 +1,8 @@
 /* The Python extension around the runtime. binding.py is its only caller, and checks every size. */
-#define PY_SSIZE_T_CLEAN
+#define Py_LIMITED_API 0x030A0000 /* one build serves Python 3.10 and all later ones */
 #include <Python.h>
+#include <stdlib.h>
+#include <string.h>
 #include <time.h>
 
 #if defined(__GNUC__) && !defined(__clang__) && defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12
@@ -59,15 +61,31 @@ static double now(void) {
     return (double)time.tv_sec + 1e-9 * (double)time.tv_nsec;
 }
 
+/* The start of what NumPy's __array_struct__ holds. The stable ABI of Python 3.10 has no buffer protocol. */
+typedef struct {
+    int two, dimensions;
+    char kind;
+    int item_bytes, flags;
+    Py_intptr_t *shape, *strides;
+    void *data;
+} numpy_array;
+
 /* The array must outlive the view. After an error the view is empty and the error stays set. */
 static array_view view_array(PyObject *array) {
+    const int contiguous = 0x1;
     array_view view = {NULL, 0};
-    Py_buffer buffer;
-    if (array && array != Py_None && !PyErr_Occurred() && PyObject_GetBuffer(array, &buffer, PyBUF_C_CONTIGUOUS) == 0) {
-        view.data = buffer.buf;
-        view.bytes = (size_t)buffer.len;
-        PyBuffer_Release(&buffer);
+    PyObject *capsule;
+    const numpy_array *numbers;
+    if (!array || array == Py_None || PyErr_Occurred()) return view;
+    capsule = PyObject_GetAttrString(array, "__array_struct__");
+    numbers = capsule ? PyCapsule_GetPointer(capsule, NULL) : NULL;
+    if (numbers && numbers->flags & contiguous) {
+        view = (array_view){numbers->data, (size_t)numbers->item_bytes};
+        for (int k = 0; k < numbers->dimensions; k++) view.bytes *= (size_t)numbers->shape[k];
+    } else if (numbers) {
+        PyErr_SetString(PyExc_ValueError, "The array is not contiguous.");
     }
+    Py_XDECREF(capsule);
     return view;
 }
 
@@ -88,6 +106,9 @@ static int evaluate_model(void *pointer, int which, const double **inputs, doubl
         memcpy(outputs[i], function->outputs[i].data, function->outputs[i].bytes);
     return call->failed;
 }
+
+/* The format y# needs a macro that the headers of Python 3.13 ignore, so their build would fail on older ones. */
+static PyObject *bytes_of(const void *data, size_t size) { return PyBytes_FromStringAndSize(data, (Py_ssize_t)size); }
 
 static int append_record(solver_call *call, const scp_record *record) {
     if (call->recorded == call->capacity) {
@@ -111,8 +132,8 @@ static scp_status observe_iteration(void *pointer, const scp_record *record, con
         if (!appended) {
             PyErr_NoMemory();
         } else if (PyErr_CheckSignals() == 0 && call->observer != Py_None) {
-            PyObject *answer = PyObject_CallFunction(call->observer, "y#y#", record, (Py_ssize_t)sizeof *record, x,
-                                                     (Py_ssize_t)(call->context->problem.n * sizeof *x));
+            PyObject *answer = PyObject_CallFunction(call->observer, "NN", bytes_of(record, sizeof *record),
+                                                     bytes_of(x, call->context->problem.n * sizeof *x));
             stop = answer == Py_True;
             Py_XDECREF(answer);
         }
@@ -242,11 +263,11 @@ static PyObject *solve(PyObject *module, PyObject *arguments) {
     status = scp_solve(&call.context->problem, &call.context->settings, &host, &input, &output, call.context->memory);
     PyEval_RestoreThread(call.thread);
     if (!call.failed)
-        result = Py_BuildValue("idiii(ii)y#y#y#", (int)status, output.f, output.iterations, output.recovered,
-                               output.cold_restart, output.derivative_calls, output.factorizations, &output.certificate,
-                               (Py_ssize_t)sizeof output.certificate, output.seconds, (Py_ssize_t)sizeof output.seconds,
-                               call.history ? (const char *)call.history : "",
-                               (Py_ssize_t)(call.recorded * sizeof *call.history));
+        result = Py_BuildValue("idiii(ii)NNN", (int)status, output.f, output.iterations, output.recovered,
+                               output.cold_restart, output.derivative_calls, output.factorizations,
+                               bytes_of(&output.certificate, sizeof output.certificate),
+                               bytes_of(output.seconds, sizeof output.seconds),
+                               bytes_of(call.history, call.recorded * sizeof *call.history));
     free(call.history);
     return result;
 }
