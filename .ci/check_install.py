@@ -19,6 +19,8 @@ with warnings.catch_warnings(record=True) as caught:
 assert "site-packages" in scp.__file__
 assert all(sol.success and abs(sol.f + 5) < 1e-6 and sol.subsolver == expected for sol in solutions), solutions
 assert len(caught) == (expected != "native"), [str(warning.message) for warning in caught]
+version = subprocess.check_output([sys.executable, "-m", "casadi_scp", "--version"], text=True)
+assert ("C library: present" in version) == (expected == "native"), version
 if expected == "native":
     with tempfile.TemporaryDirectory() as parent:
         folder = scp.Solver(nlp, cones).generate(parent)

@@ -18,6 +18,7 @@ from . import __version__
 from .errors import ModelError
 from .formats import read
 from .options import Options
+from .routes.native import library
 from .solution import Solution
 from .solver import solve
 
@@ -47,8 +48,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="casadi-scp", description="A solver for symmetric cone programs.")
-    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    parser = argparse.ArgumentParser(
+        prog="casadi-scp",
+        description="A solver for symmetric cone programs.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,  # which keeps the lines of the version
+    )
+    state = "present" if library.AVAILABLE else f"missing, so the slower CasADi routes run; {library.MISSING}"
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}\nC library: {state}")
     command = parser.add_subparsers(dest="command", metavar="COMMAND", required=True).add_parser(
         "solve",
         help="solve an SDPA or CBF file",

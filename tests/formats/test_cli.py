@@ -124,6 +124,14 @@ def test_usage(capsys, arguments, code, words):
     assert words in capsys.readouterr()[bool(code)]
 
 
+@pytest.mark.parametrize(("available", "state"), [(True, "present"), (False, "missing")])
+def test_the_version_says_whether_the_c_library_is_there(capsys, monkeypatch, available, state):
+    monkeypatch.setattr(cli.library, "AVAILABLE", available)
+    with pytest.raises(SystemExit):
+        cli.main(["--version"])
+    assert capsys.readouterr().out.splitlines()[1].startswith(f"C library: {state}")
+
+
 def test_a_missing_file_gets_one_line(tmp_path):
     done = subprocess.run([*COMMAND, "solve", tmp_path / "missing.cbf"], capture_output=True, text=True)
     assert done.returncode == 2
