@@ -22,12 +22,14 @@ arguments = {"lbx": -limits, "ubx": limits, "lbg": 0, "ubg": 0}
 
 # Before: the norm has no derivative where the engine is off, so it is smoothed.
 nlp = {"x": ca.veccat(X, U), "f": dt * ca.sum2(ca.sqrt(ca.sum1(U**2) + 1e-2)), "g": g}
-ipopt = ca.nlpsol("ipopt", "ipopt", nlp, {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}})
+options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+ipopt = ca.nlpsol("solver", "ipopt", nlp, options)
 before = ipopt(**arguments)
 
 # First step: change one line, and get the same answer under the same names.
-same = scp.Solver(nlp)(**arguments)
-print(f"objective with IPOPT {float(before['f']):.6f}, with casadi_scp {same['f']:.6f}")
+solver = scp.nlpsol("solver", nlp, options)
+same = solver(**arguments)
+print(f"objective with IPOPT {float(before['f']):.6f}, with casadi_scp {float(same['f']):.6f}")
 
 # Second step: drop the smoothing. Each norm becomes a variable and a cone.
 size = ca.SX.sym("size", steps)
@@ -36,7 +38,7 @@ limits = np.r_[limits, np.full(steps, np.inf)]
 sol = scp.solve(exact, [scp.soc(size[k], U[:, k]) for k in range(steps)], lbx=-limits, ubx=limits, lbg=0, ubg=0)
 
 thrusts = {
-    "smoothed norm": np.linalg.norm(same.value(U), axis=0),
+    "smoothed norm": np.linalg.norm(same["x"][X.numel() :].reshape(U.shape).full(), axis=0),
     "cone": np.linalg.norm(sol.value(U), axis=0),
 }
 print(sol)

@@ -131,8 +131,8 @@ def test_the_density_matrix_has_the_greatest_likelihood(run):
 
 def test_the_ipopt_model_gives_the_same_answer_and_then_a_better_one(run):
     example = run("from_ipopt")
-    assert example.ipopt.stats()["success"]
-    assert_allclose(example.same.x, example.before["x"].full().ravel(), atol=1e-4)
+    assert example.ipopt.stats()["success"] and example.solver.stats()["success"]
+    assert_allclose(example.same["x"].full(), example.before["x"].full(), atol=1e-4)
     state = np.array([0, -3, 0, 0])
     for thrust in example.sol.value(example.U).T:
         state = expm(example.rates * example.dt)[:4] @ np.r_[state, thrust]
