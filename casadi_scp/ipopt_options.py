@@ -53,7 +53,9 @@ def translate(given: Mapping[str, Any]) -> Translation:
 
 def _flattened(options: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     for name, value in options.items():
-        if name == "ipopt" and isinstance(value, Mapping):
+        if name == "ipopt":
+            if not isinstance(value, Mapping):
+                raise ModelError(f"The option ipopt must be a dict of IPOPT's options, but is {value!r}.")
             yield from ((f"ipopt.{inner}", entry) for inner, entry in value.items())
         else:
             yield str(name), value
@@ -100,23 +102,14 @@ def _choice(name: str, value: Any, meanings: Mapping[Any, Any]) -> Any:
 @cache
 def _is_known_to_casadi(name: str) -> bool:
     """IPOPT's options cannot be listed. It checks a name before its value, so a list as the value starts nothing."""
+    is_for_ipopt = name.startswith("ipopt.")
     with SYMBOLIC_WORK:
-        if not name.startswith("ipopt."):
-            return name.partition(".")[0] in ca.nlpsol_options("ipopt") or _is_general_option(name.partition(".")[0])
-        return "No such IPOPT option" not in _complaint(name)
-
-
-def _is_general_option(name: str) -> bool:
-    return "Unknown option" not in _complaint(name)
-
-
-def _complaint(name: str) -> str:
-    x = ca.SX.sym("x")
-    try:
-        ca.nlpsol("probe", "ipopt", {"x": x, "f": x}, {name: [0.5, 1.5]})
-    except RuntimeError as error:
-        return str(error)
-    return ""
+        x = ca.SX.sym("x")
+        try:
+            ca.nlpsol("probe", "ipopt", {"x": x, "f": x}, {name if is_for_ipopt else name.split(".")[0]: [0.5, 1.5]})
+        except RuntimeError as error:
+            return ("No such IPOPT option" if is_for_ipopt else "Unknown option") not in str(error)
+    return True
 
 
 def _observer(callback: Any) -> Callable[[Any], bool]:

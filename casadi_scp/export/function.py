@@ -56,6 +56,12 @@ class SolverFunction(ca.Function):
     def stats(self, memory: int = 0) -> dict[str, Any]:
         return self._stats_of_last_solve()
 
+    def __copy__(self) -> SolverFunction:
+        return SolverFunction(self, self._stats_of_last_solve)
+
+    def __deepcopy__(self, memo: Any = None) -> SolverFunction:
+        return self.__copy__()  # as for any Function
+
 
 def as_function(model: Model, run: Callable[[Instance], Outcome], name: str, policy: Policy) -> SolverFunction:
     if not isinstance(name, str) or not ca.Function.check_name(name):
@@ -103,7 +109,7 @@ class _Solves:
 
     def stats(self) -> dict[str, Any]:
         if self._last is None:
-            raise RuntimeError("There are no stats yet. Call the solver first.")
+            raise RuntimeError("There are no stats: the solver has not been called, or its last call was cut short.")
         return stats_of(self._last)
 
     def values(self, inputs: Sequence[Vector]) -> _Lazy:
@@ -143,7 +149,8 @@ class _Solves:
         inputs = inputs[: len(_INPUTS)]
         slot = self._slot(*(array.tobytes() for array in inputs))
         if anew or not slot:
-            instance = self._instance(dict(zip(_INPUTS, inputs, strict=True)))
+            last, self._last = self._last, None  # a call that raises must not leave the success of the one before
+            instance = self._instance(dict(zip(_INPUTS, inputs, strict=True)), last)
             slot[:] = [_Solve(self._model, instance, self._run(instance))]
         solve, policy = slot[0], self._policy
         self._last, status = solve.outcome, solve.outcome.status
@@ -156,16 +163,15 @@ class _Solves:
             warnings.warn(report, RuntimeWarning, stacklevel=1)
         return solve
 
-    def _instance(self, arguments: dict[str, Vector]) -> Instance:
+    def _instance(self, arguments: dict[str, Vector], last: Outcome | None) -> Instance:
         given = np.concatenate([arguments.pop("lam_x0"), arguments.pop("lam_g0")])
-        return replace(read_instance(self._model, arguments), multipliers=self._warm_multipliers(given))
+        return replace(read_instance(self._model, arguments), multipliers=self._warm_multipliers(given, last))
 
-    def _warm_multipliers(self, given: Vector) -> Vector | None:
+    def _warm_multipliers(self, given: Vector, last: Outcome | None) -> Vector | None:
         """All the multipliers to start from, or None where a cold start is the better bet."""
         # An omitted input arrives as zeros.
         if not (self._policy.use_multipliers and given.any() and np.isfinite(given).all()):
             return None
-        last = self._last
         if last is not None and np.abs(given - last.multipliers[: given.size]).max() <= _ECHO * np.abs(given).max():
             return last.multipliers if last.status in ("solved", "almost_solved") else None
         # No input holds the multipliers of h and the cones, and the others are of little use without them.

@@ -64,7 +64,7 @@ class OptiProblem:
                 places.cones.append(slice(len(self.cones), len(self.cones) + len(cones)))
                 self.cones += cones
                 continue
-            canon, line = ca.MX(meta.canon), origin(meta)
+            canon, line = meta.canon, origin(meta)
             rows = slice(len(self.row_names), len(self.row_names) + canon.numel())
             places.rows.append(rows)
             self.row_names += [f"opti.g[{row}] ({line})" for row in range(rows.start, rows.stop)]
@@ -97,9 +97,9 @@ class OptiProblem:
         """Each dual symbol, with the rows of g whose multipliers it sums. Opti renews them when it is given anew."""
         distinct = dict(zip(self._hashes, self._constraints, strict=False))
         return [
-            (ca.MX(meta.dual_canon), rows)
+            (snapshot.opti.get_meta_con(constraint).dual_canon, rows)
             for key, constraint in distinct.items()
-            if (rows := self.places[key].rows) and (meta := snapshot.opti.get_meta_con(constraint))
+            if (rows := self.places[key].rows)
         ]
 
     def bounds_at(self, p: Vector) -> tuple[Vector, Vector]:

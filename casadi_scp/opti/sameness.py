@@ -39,7 +39,14 @@ def same_cones(new: Sequence[Any], old: Sequence[Any]) -> bool:
             return False
     if any(isinstance(part, ca.SX) for pair in pairs for part in pair):
         return False
-    return _same_graphs([(ca.MX(a), ca.MX(b)) for a, b in pairs])
+    return _same_graphs([(ca.MX(a), ca.MX(b)) for a, b in pairs if not _is_copy(a, b)])
+
+
+def _is_copy(a: Any, b: Any) -> bool:
+    """The usual case in a loop, told at little cost."""
+    if isinstance(a, ca.DM) and isinstance(b, ca.DM):
+        return a.nonzeros() == b.nonzeros() and a.sparsity().is_equal(b.sparsity())
+    return isinstance(a, ca.MX) and isinstance(b, ca.MX) and hash(a) == hash(b)
 
 
 def _same_graphs(waiting: list[tuple[ca.MX, ca.MX]]) -> bool:

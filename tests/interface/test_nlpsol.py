@@ -1,5 +1,7 @@
 """`scp.nlpsol` in code that was written for `casadi.nlpsol`."""
 
+import copy
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -19,7 +21,7 @@ QUIET = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
 def test_the_lines_around_a_call_stay(capfd):
     ours, theirs = scp.nlpsol("ours", NLP, QUIET), ca.nlpsol("theirs", "ipopt", NLP, QUIET)
     assert isinstance(ours, ca.Function) and ours.name() == "ours"
-    with pytest.raises(RuntimeError, match="no stats yet"):
+    with pytest.raises(RuntimeError, match="no stats"):
         ours.stats()
     result = ours(**ARGUMENTS)
     for name, expected in theirs(**ARGUMENTS).items():
@@ -31,6 +33,16 @@ def test_the_lines_around_a_call_stay(capfd):
     assert stats["iter_count"] > 0 and stats["t_wall_total"] > 0 and stats["t_proc_total"] >= 0
     assert stats["iterations"]["obj"][-1] == pytest.approx(float(result["f"]))
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_copy_has_the_stats_and_a_call_that_raises_leaves_none():
+    solver = copy.deepcopy(scp.nlpsol("solver", NLP))
+    solver(**ARGUMENTS)
+    assert copy.copy(solver).stats()["success"]
+    with pytest.raises(scp.ModelError, match="leave no value"), scp.reraising():
+        solver(lbx=1, ubx=0)
+    with pytest.raises(RuntimeError, match="no stats"):
+        solver.stats()
 
 
 def test_it_has_derivatives():
@@ -137,6 +149,7 @@ def test_an_iteration_callback_sees_every_call_and_can_stop_it():
         ({"ipopt.max_itre": 1}, "Did you mean 'ipopt.max_iter'"),
         ({"ipopt": {"print_levl": 0}}, "Did you mean 'ipopt.print_level'"),
         ({"maxiter": 1}, "Did you mean 'max_iter'"),
+        ({"ipopt": 3}, "must be a dict"),
         ({"ipopt.tol": -1}, "tol must be"),
         ({"ipopt.print_level": "high"}, "must be a number"),
         ({"ipopt.warm_start_init_point": True}, "'yes' or 'no'"),
