@@ -18,7 +18,7 @@ from ..model.constraints import Constraint, psd, soc
 from ..model.expressions import Vector, from_vector
 from .arrow import arrow_parts
 from .entries import stacked
-from .sameness import frozen, same_cones
+from .sameness import FrozenCones
 from .simple_bounds import find_simple_bounds
 from .snapshot import Snapshot, origin
 
@@ -38,8 +38,8 @@ class OptiProblem:
 
     def __init__(self, snapshot: Snapshot, extra: Sequence[Any]) -> None:
         self.f, self.sense, self._constraints = snapshot.f, snapshot.sense, snapshot.constraints
-        self._hashes, self._extra = _hashes(snapshot), list(map(frozen, extra))
-        self.cones = list(self._extra)
+        self._hashes, self._extra = _hashes(snapshot), FrozenCones(extra)
+        self.cones = list(self._extra.cones)
         self.places: dict[int, Places] = {}
         self.row_names: list[str] = []
         inequalities = self._place_constraints(snapshot.opti)
@@ -75,7 +75,7 @@ class OptiProblem:
 
     def _baked(self, snapshot: Snapshot) -> ca.OptiAdvanced:
         """A copy that has assembled its problem, and counts the symbols of `extra` as in use."""
-        parts = [part for cone in self._extra for part in getattr(cone, "parts", ()) if isinstance(part, ca.MX)]
+        parts = [part for cone in self._extra.cones for part in getattr(cone, "parts", ()) if isinstance(part, ca.MX)]
         symbols = ca.symvar(ca.veccat(*parts)) if parts else []
         for symbol in symbols:
             if snapshot.kind_of(symbol) not in (ca.OPTI_VAR, ca.OPTI_PAR):
@@ -91,7 +91,7 @@ class OptiProblem:
 
     def matches(self, snapshot: Snapshot, extra: Sequence[Any]) -> bool:
         """Whether this is still the problem. A hash is a node's address, and we keep these nodes alive."""
-        return (snapshot.sense, _hashes(snapshot)) == (self.sense, self._hashes) and same_cones(extra, self._extra)
+        return (snapshot.sense, _hashes(snapshot)) == (self.sense, self._hashes) and self._extra.are(extra)
 
     def duals(self, snapshot: Snapshot) -> list[tuple[ca.MX, list[slice]]]:
         """Each dual symbol, with the rows of g whose multipliers it sums. Opti renews them when it is given anew."""

@@ -20,33 +20,43 @@ _INDEXED = {ca.OP_GETNONZEROS, ca.OP_SETNONZEROS, ca.OP_ADDNONZEROS}
 _SPLITS = {ca.OP_VERTSPLIT, ca.OP_HORZSPLIT, ca.OP_DIAGSPLIT}
 
 
-def frozen(cone: Any) -> Any:
-    """A copy that a later `M[0, 0] = ...` on the user's matrix cannot reach."""
-    if not isinstance(cone, Constraint):
-        return cone
-    return replace(cone, parts=tuple(type(part)(part) for part in cone.parts))
+class FrozenCones:
+    """Copies, which a later `M[0, 0] = ...` on the user's matrix cannot reach."""
 
+    def __init__(self, cones: Sequence[Any]) -> None:
+        self.cones = [
+            replace(cone, parts=tuple(type(part)(part) for part in cone.parts))
+            if isinstance(cone, Constraint)
+            else cone
+            for cone in cones
+        ]
+        self._parts = _parts(self.cones)
+        self._marks = list(map(_mark, self._parts))
 
-def same_cones(new: Sequence[Any], old: Sequence[Any]) -> bool:
-    """False may also mean that it cannot be told."""
-    if len(new) != len(old):
-        return False
-    pairs: list[tuple[Any, Any]] = []
-    for a, b in zip(new, old, strict=True):
-        if isinstance(a, Constraint) and isinstance(b, Constraint) and (a.kind, a.name) == (b.kind, b.name):
-            pairs += zip(a.parts, b.parts, strict=True)
-        elif a is not b:
+    def are(self, cones: Sequence[Any]) -> bool:
+        """False may also mean that it cannot be told."""
+        if list(map(_kind, cones)) != list(map(_kind, self.cones)):
             return False
-    if any(isinstance(part, ca.SX) for pair in pairs for part in pair):
-        return False
-    return _same_graphs([(ca.MX(a), ca.MX(b)) for a, b in pairs if not _is_copy(a, b)])
+        parts = zip(_parts(cones), self._parts, self._marks, strict=True)
+        rewritten = [(new, old) for new, old, mark in parts if mark is None or _mark(new) != mark]
+        if any(isinstance(part, ca.SX) for pair in rewritten for part in pair):
+            return False
+        return _same_graphs([(ca.MX(new), ca.MX(old)) for new, old in rewritten])
 
 
-def _is_copy(a: Any, b: Any) -> bool:
-    """The usual case in a loop, told at little cost."""
-    if isinstance(a, ca.DM) and isinstance(b, ca.DM):
-        return a.nonzeros() == b.nonzeros() and a.sparsity().is_equal(b.sparsity())
-    return isinstance(a, ca.MX) and isinstance(b, ca.MX) and hash(a) == hash(b)
+def _kind(cone: Any) -> object:
+    return (cone.kind, cone.name) if isinstance(cone, Constraint) else id(cone)
+
+
+def _parts(cones: Sequence[Any]) -> list[Any]:
+    return [part for cone in cones if isinstance(cone, Constraint) for part in cone.parts]
+
+
+def _mark(part: Any) -> object:
+    """Equal for a part and its copies, so that cones that are passed again cost little."""
+    if isinstance(part, ca.DM):
+        return part.nonzeros(), part.sparsity().compress()
+    return hash(part) if isinstance(part, ca.MX) else None
 
 
 def _same_graphs(waiting: list[tuple[ca.MX, ca.MX]]) -> bool:
