@@ -42,6 +42,7 @@ def generate(
     runtime = {
         path.relative_to(_RUNTIME).as_posix(): path.read_text(encoding="utf-8")
         for path in sorted(_RUNTIME.rglob("*.[ch]"))
+        if path.parent.name != "stages"  # the model's own code takes their place
     }
     check_name(name, runtime.values(), ports is not None)
     if not isinstance(folder, str | os.PathLike) or "\0" in str(folder):
