@@ -11,15 +11,18 @@ import subprocess
 import sys
 import tempfile
 from contextlib import suppress
+from dataclasses import fields, is_dataclass
 from pathlib import Path
+from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from ..errors import ModelError
 from ..model.model import SYMBOLIC_WORK, Model
 from ..routes.native.binding import CompiledModel
 from . import c_text, cache
-from .model_code import functions_for_c, model_code
+from .model_code import SECANTS, model_code, passes_for_c
 
 # Nothing here is specific to one processor, since machines may share a cache.
 _FLAGS = ("-std=c99", "-O1", "-fno-math-errno", "-fPIC", "-shared")
@@ -64,12 +67,22 @@ def _compiler() -> list[str]:
 def _key(model: Model, compiler: list[str]) -> str:
     """Covers all that the library depends on, and costs far less than writing its source."""
     with SYMBOLIC_WORK:
-        functions = [function.serialize() for function in functions_for_c(model)]
-    writers = sorted([*Path(__file__).parent.glob("*.py"), *c_text.TEMPLATES.glob("*.in")])
+        content = [*map(_content, passes_for_c(model)), _content(model.derivatives().secants)]
+    writers = sorted([*Path(__file__).parent.glob("*.py"), *c_text.TEMPLATES.glob("*.in"), SECANTS])
     program = os.stat(compiler[0])
     tools = ca.__version__, sys.platform, platform.machine(), compiler, program.st_size, program.st_mtime_ns
-    parts = [repr(tools).encode(), *map(str.encode, functions), *(path.read_bytes() for path in writers)]
+    parts = [repr(tools).encode(), *map(str.encode, content), *(path.read_bytes() for path in writers)]
     return cache.digest("".join(map(cache.digest, parts)).encode())
+
+
+def _content(value: Any) -> str:
+    """A digest of a pass, or of any of its parts."""
+    if isinstance(value, np.ndarray):
+        return cache.digest(f"{value.dtype}{value.shape}".encode() + value.tobytes())
+    if is_dataclass(value) or isinstance(value, list | tuple):
+        parts = value if isinstance(value, list | tuple) else [getattr(value, field.name) for field in fields(value)]
+        return cache.digest(" ".join(map(_content, parts)).encode())
+    return cache.digest((value.serialize() if isinstance(value, ca.Function) else repr(value)).encode())
 
 
 def _build(compiler: list[str], source: str, folder: Path) -> Path:

@@ -1,17 +1,24 @@
-"""The model's three Functions as C, behind the `evaluate` entry that runtime/scp.h describes."""
+"""The model's three passes as C, behind the `evaluate` entry that runtime/scp.h describes."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import casadi as ca
 
 from ..model.model import SYMBOLIC_WORK, Model
+from ..model.stages.assembly import Secants
+from ..model.stages.kernels import Pass
 from . import c_text
 from .casadi_code import casadi_code, refuse_foreign_code
-from .tape_code import is_arithmetic, tape_code
+from .kernel_code import KernelWriter
 
-_NAMES = ("scp_model_constants", "scp_model_values", "scp_model_varying")
+SECANTS = Path(__file__).parent.parent / "runtime" / "stages" / "secants.c"
+
+# Each pass's name, and which of the kernels' sources its inputs are.
+_PASSES = (("scp_model_constants", (1,)), ("scp_model_values", (0, 1)), ("scp_model_varying", (0, 1, 2, 3)))
 
 
 @dataclass(frozen=True)
@@ -23,38 +30,61 @@ class ModelCode:
     indices: int
 
 
-def functions_for_c(model: Model) -> tuple[ca.Function, ...]:
+def passes_for_c(model: Model) -> tuple[Pass, ...]:
     with SYMBOLIC_WORK:
         refuse_foreign_code(model.values)
-        return model.derivatives().functions
+        return model.derivatives().passes
 
 
 def model_code(model: Model) -> ModelCode:
     with SYMBOLIC_WORK:
-        return _code_of(*functions_for_c(model))
+        passes, secants = passes_for_c(model), model.derivatives().secants
+        graphs: list[ca.Function] = []
+        written = [_pass_code(evaluation, *head, graphs) for evaluation, head in zip(passes, _PASSES, strict=True)]
+        definitions = [c_text.render("casadi.c", source=casadi_code(graphs))] if graphs else []
+        indices = max([1, *(graph.sz_iw() for graph in graphs)])
+    definitions += [text for text, _ in written]
+    source = c_text.render("model.c", definitions="\n".join(definitions), **_secant_fields(secants))
+    return ModelCode(source, secants.memory + max(scratch for _, scratch in written), indices)
 
 
-def _code_of(constants: ca.Function, values: ca.Function, varying: ca.Function) -> ModelCode:
-    if constants.find_functions():
-        constants = constants.expand()  # a thin MX wrapper around SX
-    definitions, cases, graphs, sizes = [], [], [], [1]
-    for k, (name, function) in enumerate(zip(_NAMES, (constants, values, varying), strict=True)):
-        if is_arithmetic(function):
-            source, size = tape_code(function, name)
-            definitions.append(source)
-            sizes.append(size)
-            cases.append(f"case {k}: return {name}(inputs, outputs, reals);")
+def _pass_code(evaluation: Pass, name: str, sources: tuple[int, ...], graphs: list[ca.Function]) -> tuple[str, int]:
+    """The source of the function `name`, and its doubles of scratch. What CasADi must write joins `graphs`."""
+    writer = KernelWriter(name)
+    lines = [
+        f"for (ptrdiff_t i = 0; i < {size}; i++) out{k}[i] = 0;" for k, size in enumerate(evaluation.sizes) if size
+    ]
+    for term in evaluation.sums:
+        lines += writer.sum_lines(term)
+    for kernel in evaluation.kernels:
+        if (tape := kernel.tape()) is not None:
+            lines += writer.tape_lines(kernel, tape)
         else:
-            graphs.append(graph := _renamed(function, name))
-            sizes.append(graph.sz_w())
-            counts = f"{graph.n_in()}, {graph.n_out()}, {graph.sz_arg()}, {graph.sz_res()}"
-            cases.append(f"case {k}: SCP_RETURN_CASADI({name}, {counts})")
-    if graphs:
-        definitions.append(c_text.render("casadi.c", source=casadi_code(graphs)))
-    source = c_text.render("model.c", definitions="\n".join(definitions), cases=c_text.indented(cases))
-    return ModelCode(source, max(sizes), max([1, *(graph.sz_iw() for graph in graphs)]))
+            kernel = kernel.as_one_copy()
+            graphs.append(_renamed(kernel.function, f"scp_model_graph_{len(graphs)}"))
+            lines += writer.call_lines(replace(kernel, function=graphs[-1]), graphs[-1].name())
+    body = c_text.indented(lines)
+    arrays = {f"in{source}": f"const double *in{source} = inputs[{k}];" for k, source in enumerate(sources)}
+    arrays |= {f"out{k}": f"double *out{k} = {f'outputs[{k}]' if k < 3 else 'slopes'};" for k in range(4)}
+    names = c_text.indented(line for array, line in arrays.items() if re.search(rf"\b{array}\b", body))
+    return c_text.render("pass.c", name=name, definitions=writer.definitions(), names=names, body=body), writer.scratch
+
+
+def _secant_fields(secants: Secants) -> dict[str, object]:
+    fields = dict.fromkeys(("secants", "declare_secants", "forget", "estimate"), "") | {"kept": str(secants.memory)}
+    if count := secants.row.size:
+        tables = {f"scp_secant_{name}": table for name, table in vars(secants).items()}
+        fields |= {
+            "secants": SECANTS.read_text(encoding="utf-8") + "".join(map(c_text.array, tables, tables.values())),
+            "declare_secants": f"\n    const scp_secants secants = {{{count}, {', '.join(tables)}}};",
+            "forget": "\n    if (function == 0) scp_forget_secants(&secants, kept);",
+            "estimate": "\n    scp_add_secant_curvature(&secants, kept, inputs, outputs[2]);",
+        }
+    return {**fields}
 
 
 def _renamed(function: ca.Function, name: str) -> ca.Function:
     inputs = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
-    return ca.Function(name, inputs, function.call(inputs, True, False))
+    return ca.Function(
+        name, inputs, function.call(inputs, function.is_a("SXFunction") or function.is_a("MXFunction"), False)
+    )

@@ -1,26 +1,38 @@
-"""Numerical evaluation of a model through CasADi's buffers."""
+"""Numerical evaluation of a model by the runtime's interpreter and CasADi's buffers."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from ..routes.native.library import extension
 from .derivatives import Derivatives
 from .expressions import Vector, is_transparent
+from .lock import SYMBOLIC_WORK
+from .stages.program import Program
+
+_ALIGNMENT = 64  # bytes, so that no vector of registers straddles two cache lines
 
 
 class BoundFunction:
     """A Function tied to NumPy arrays: fill `inputs`, call `run`, read `outputs`. For one thread at a time.
 
     If the Function fails, as an integrator may, its outputs are NaN and `failure` holds the reason.
+    The arrays lie one after another in `memory`, if that is given.
     """
 
-    def __init__(self, function: ca.Function) -> None:
-        self.inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
-        self.outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
+    def __init__(self, function: ca.Function, memory: Vector | None = None) -> None:
+        count = function.n_in()
+        sizes = [*map(function.nnz_in, range(count)), *map(function.nnz_out, range(function.n_out()))]
+        ends = list(accumulate(sizes))
+        memory = np.zeros(ends[-1]) if memory is None else memory
+        arrays = [memory[end - size : end] for size, end in zip(sizes, ends, strict=True)]
+        self.inputs, self.outputs = arrays[:count], arrays[count:]
         self.failure = ""
         self._buffer, self._trigger = function.buffer()
         for i, array in enumerate(self.inputs):
@@ -49,6 +61,46 @@ class BoundFunction:
             array[:] = np.nan
 
 
+def bind_program(program: Program) -> dict[str, Any]:
+    """A program with memory of its own, as the extension takes it. For one thread at a time."""
+    spare = np.empty(program.registers + _ALIGNMENT // 8)
+    registers = spare[-spare.ctypes.data % _ALIGNMENT // 8 :]
+    with SYMBOLIC_WORK:
+        bound = [BoundFunction(function, registers) for function in program.calls]
+    memory = {"registers": registers, "scratch": np.empty(program.scratch)}
+    # CasADi's trigger does not keep its buffer alive, so `bound` stays too.
+    return program.tables | memory | {"address": 0, "calls": [function.run for function in bound], "bound": bound}
+
+
+class _BoundPass:
+    """One pass of a bound program, called as a BoundFunction is."""
+
+    def __init__(self, program: dict[str, Any], which: int, sizes: tuple[int, ...], inputs: tuple[int, ...]) -> None:
+        self._program, self._which, self._sizes = program, which, sizes[:3]
+        self._inputs = [np.zeros(size) for size in inputs]
+
+    @property
+    def failure(self) -> str:
+        return next((function.failure for function in self._program["bound"] if function.failure), "")
+
+    def __call__(self, *arguments: Vector | float) -> list[Vector]:
+        for array, argument in zip(self._inputs, arguments, strict=True):
+            array[:] = argument
+        outputs = [np.empty(size) for size in self._sizes]
+        extension.evaluate(self._program, self._which, (*self._inputs, *[None] * 3)[:4], (*outputs, None)[:3])
+        return outputs
+
+
+def _bound_passes(derivatives: Derivatives) -> list[BoundFunction | _BoundPass]:
+    if extension is None:
+        with SYMBOLIC_WORK:
+            return [*map(BoundFunction, (derivatives.constants, derivatives.values, derivatives.varying))]
+    program = bind_program(derivatives.program) | {"n_secants": 0}  # a result must not depend on earlier calls
+    n, n_p, m = derivatives.values.nnz_in(0), derivatives.values.nnz_in(1), derivatives.values.nnz_out(1)
+    inputs = (n_p,), (n, n_p), (n, n_p, 1, m)
+    return [_BoundPass(program, k, derivatives.passes[k].sizes, inputs[k]) for k in range(3)]
+
+
 @dataclass(frozen=True)
 class Expansion:
     """The model at one point. `hessian` is the whole symmetric Hessian of w f + y . c."""
@@ -66,7 +118,7 @@ class Evaluator:
 
     def __init__(self, derivatives: Derivatives, p: Vector) -> None:
         self._derivatives, self._p = derivatives, p
-        constants, self._values, self._varying = map(BoundFunction, derivatives.functions)
+        constants, self._values, self._varying = _bound_passes(derivatives)
         self._slope, self._jacobian, self._curvature = constants(p)
         self._n, self._m = derivatives.values.nnz_in(0), derivatives.values.nnz_out(1)
         self._column_start = np.searchsorted(derivatives.jacobian_column, np.arange(self._n + 1))

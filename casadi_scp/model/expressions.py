@@ -12,6 +12,7 @@ from ..errors import ModelError
 
 Expression = Any  # casadi.SX, casadi.MX or casadi.DM
 Vector = NDArray[np.float64]
+Indices = NDArray[np.int_]
 
 _OPEN_FUNCTIONS = {"SXFunction", "MXFunction", "Map", "OmpMap", "ThreadMap", "MapSum"}
 
@@ -105,16 +106,47 @@ def is_transparent(function: ca.Function) -> bool:
     return all(inner.class_name() in _OPEN_FUNCTIONS for inner in function.find_functions())
 
 
+def is_plain(function: ca.Function) -> bool:
+    """Whether `function` is transparent, and would keep its derivatives if the calls in it were expanded."""
+    return all(map(_may_be_expanded, function.find_functions()))
+
+
+def is_plain_callee(function: ca.Function) -> bool:
+    return _may_be_expanded(function) and is_plain(function)
+
+
+def _may_be_expanded(function: ca.Function) -> bool:
+    if function.class_name() not in _OPEN_FUNCTIONS or not all([*function.is_diff_in(), *function.is_diff_out()]):
+        return False
+    # The cache holds derivatives that the user gave and those that CasADi made. Only the first are serialised.
+    if not (names := function.cache()):
+        return True
+    try:
+        content = serialised(function)
+    except RuntimeError:  # a Callback in it, or in one of its derivatives
+        return False
+    return not any(name.encode() in content for name in names)
+
+
+def serialised(function: ca.Function) -> bytes:
+    """CasADi writes each byte as two letters."""
+    letters = np.frombuffer(function.serialize().encode(), dtype=np.uint8) - ord("a")
+    return (letters[0::2] | letters[1::2] << 4).tobytes()
+
+
 def from_vector(values: Vector) -> ca.DM:
     return ca.DM(values) if values.size else ca.DM(0, 1)
 
 
 def nonzeros(expression: Expression, indices: NDArray[np.int_] | None = None) -> Expression:
     """The chosen nonzeros of `expression`, or all of them, as a dense column."""
-    column = ca.sparsity_cast(expression, ca.Sparsity.dense(expression.nnz(), 1))
-    if indices is None:
-        return column
-    return column[indices.tolist(), 0] if indices.size else type(expression)(0, 1)
+    if not (expression.nnz() if indices is None else indices.size):
+        return type(expression)(0, 1)
+    if expression.size2() != 1 or not expression.is_dense():
+        expression = ca.sparsity_cast(expression, ca.Sparsity.dense(expression.nnz(), 1))
+    if indices is None or indices.size == expression.nnz() and (indices == np.arange(indices.size)).all():
+        return expression
+    return expression[indices.tolist(), 0]
 
 
 def triplet(sparsity: ca.Sparsity) -> tuple[NDArray[np.int_], NDArray[np.int_]]:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import threading
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -15,18 +13,11 @@ from ..errors import ModelError, suggestion
 from .constraints import Constraint, Placement
 from .derivatives import Derivatives, differentiate
 from .expressions import Expression, Vector, as_expression, is_transparent, refuse_comparison
+from .lock import SYMBOLIC_WORK
 from .memory import require_room_for_model
 from .symmetry import SymmetryCheck
 
-_KEYS = ("x", "p", "f", "g", "h", "G")
-
-# CasADi's graphs are reference counted without locks, so one thread at a time may build them.
-SYMBOLIC_WORK = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    # A fork waits its turn. The child would otherwise inherit half-built graphs, and a lock that nobody releases.
-    os.register_at_fork(
-        before=SYMBOLIC_WORK.acquire, after_in_parent=SYMBOLIC_WORK.release, after_in_child=SYMBOLIC_WORK.release
-    )
+_KEYS = ("x", "p", "f", "r", "g", "h", "G")
 
 
 class Model:
@@ -36,12 +27,16 @@ class Model:
     Its G part is therefore -sigma.
     """
 
-    def __init__(self, nlp: Mapping[str, Any], cones: Any = (), expand: bool | None = None) -> None:
+    def __init__(
+        self, nlp: Mapping[str, Any], cones: Any = (), expand: bool | None = None, hessian: str = "auto"
+    ) -> None:
         given = _read_nlp(nlp)
         x, kind = given["x"], type(given["x"])
         p = given.get("p", kind(0, 1))
         require_room_for_model(x.numel(), sum(given[key].numel() for key in "ghG" if key in given))
-        f, g, h, stacked = (_dense_column(given.get(key, kind(int(key == "f"), 1)), kind) for key in "fghG")
+        f, r, g, h, stacked = (
+            _dense_column(given[key], kind) if key in given else kind.zeros(int(key == "f"), 1) for key in "frghG"
+        )
         if f.numel() != 1:
             raise ModelError(f"nlp['f'] must be a scalar, but has shape {given['f'].shape}. Sum it, or leave it out.")
         self.placements, blocks, mirrors = _place(as_cone_list(cones), stacked, kind)
@@ -55,10 +50,13 @@ class Model:
         self.g_names: list[str] | None = None  # for a front end whose rows are not the user's own g
         self.symbols: tuple[Expression, Expression] | None = (x, p)
         c = ca.densify(ca.vertcat(kind(0, 1), g, h, *blocks.values()))
-        named = {"nlp['f']": f, "nlp['g']": g, "nlp['h']": h, **blocks}
-        self.values = _function_of(ca.vec(x), ca.vec(p), [f, c], named)
+        named = {"nlp['f']": f, "nlp['r']": r, "nlp['g']": g, "nlp['h']": h, **blocks}
+        self.values = _function_of(ca.vec(x), ca.vec(p), [f + ca.sumsqr(r) / 2 if r.numel() else f, c], named)
+        self._parts = None
+        if hessian == "gauss_newton" and r.numel():
+            self._parts = ca.Function("parts", [ca.vec(x), ca.vec(p)], [f, c, r])
         self._symmetry = _symmetry_check(ca.vec(x), ca.vec(p), mirrors)
-        self._expand = expand
+        self._expand, self._hessian = expand, hessian
         self._built: dict[str, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -74,7 +72,13 @@ class Model:
         return self._built[key]
 
     def derivatives(self) -> Derivatives:
-        return self.once("derivatives", lambda: differentiate(self.values, self._expand))
+        """With the Hessian that the option `hessian` asks for."""
+        return self.once("derivatives", lambda: differentiate(self.values, self._expand, self._hessian, self._parts))
+
+    def exact_derivatives(self) -> Derivatives:
+        if self._hessian != "gauss_newton" and not self.derivatives().secants.row.size:
+            return self.derivatives()
+        return self.once("exact_derivatives", lambda: differentiate(self.values, self._expand, "exact", None))
 
     def check_symmetry_near(self, x: Vector, p: Vector, lower: Vector, upper: Vector) -> None:
         """Finishes the check for matrices that could only be evaluated once the call's numbers were known."""

@@ -1,7 +1,6 @@
 """`jit=True`: the compiled model against CasADi's interpreter, and the cache."""
 
 import ctypes
-import operator
 import pickle
 import shutil
 import subprocess
@@ -13,13 +12,14 @@ import numpy as np
 import pytest
 from c_programs import needs_c
 from numpy.testing import assert_allclose
+from staged_models import assert_matches_casadi, random_stages, shooting
 
 import casadi_scp as scp
-from casadi_scp.export import storage
+from casadi_scp.export import kernel_code
 from casadi_scp.export.jit import compile_model
-from casadi_scp.export.model_code import functions_for_c, model_code
-from casadi_scp.export.tape_code import is_arithmetic
+from casadi_scp.export.model_code import model_code
 from casadi_scp.model.model import Model
+from casadi_scp.model.stages import search
 
 pytestmark = needs_c
 
@@ -57,7 +57,8 @@ def disc_solver(radius=1, kind=ca.SX, **options):
 def assert_compiles_faithfully(model):
     compiled, rng = compile_model(model), np.random.default_rng(0)
     evaluate = ctypes.CFUNCTYPE(ctypes.c_int, _POINTER, ctypes.c_int, _POINTER, _POINTER)(compiled.address)
-    for k, function in enumerate(functions_for_c(model)):
+    derivatives = model.derivatives()
+    for k, function in enumerate((derivatives.constants, model.values, derivatives.varying)):
         scratch = np.full(compiled.scratch_bytes // 8 + 1, np.nan)
         inputs = [rng.uniform(-0.9, 0.9, function.nnz_in(i)) for i in range(function.n_in())]
         outputs = [np.full(function.nnz_out(i), 1e300) for i in range(function.n_out())]
@@ -67,60 +68,42 @@ def assert_compiles_faithfully(model):
             assert_allclose(output, expected.full().ravel(), rtol=1e-9, atol=1e-11)
 
 
-def test_every_operation():
+def test_every_operation(monkeypatch):
     unary = "exp expm1 log log1p sqrt sin cos tan asin acos atan sinh cosh tanh asinh atanh erf floor ceil fabs sign"
     binary = "power fmod remainder copysign fmin fmax atan2 hypot lt le eq ne logic_and logic_or"
     x, p = ca.SX.sym("x", 6), ca.SX.sym("p", 6)
+    monkeypatch.setattr(search, "_LEAST_SAVING", 1)
     rows = [getattr(ca, name)(x) for name in unary.split()] + [ca.acosh(x + 2), -x, 1 / x, 2 * x, x**2, x**2.5]
     rows += [getattr(ca, name)(ca.fmax(x, 0), p) for name in binary.split()] + [ca.logic_not(x > 0)]
     rows += [ca.if_else(x > p, x**3, p)]
     rows += [ca.fmin(x, np.inf), ca.fmax(x, -np.inf), x - -1e-300, 1e22 * x]
     model = Model({"x": x, "p": p, "g": ca.vertcat(*rows)})
-    assert all(map(is_arithmetic, functions_for_c(model)[1:]))
+    assert not model.derivatives().program.calls and "casadi_real" not in model_code(model).source
+    assert_matches_casadi(model)
     assert_compiles_faithfully(model)
-
-
-def random_stages(seed, count):
-    """Equal stages with their own constants, which share values, feed one another and gather irregularly."""
-    rng = np.random.default_rng(seed)
-    x, p = ca.SX.sym("x", 3 * count), ca.SX.sym("p", 2)
-    operations = [operator.add, operator.mul, operator.sub, lambda a, b: ca.sin(a) * b]
-    recipe = [(rng.integers(4), rng.integers(7 + k, size=2)) for k in range(25)]
-    shared, carried, cost, rows = ca.cos(p[0] * x[0]), p[1], 0, []
-    for stage, partner in enumerate(rng.permutation(count).tolist()):
-        values = [*ca.vertsplit(x[3 * stage : 3 * stage + 3]), x[3 * partner], shared, carried, ca.SX(rng.normal())]
-        for operation, (first, second) in recipe:
-            values.append(ca.tanh(operations[operation](values[first], values[second])))
-        rows += values[-3:] if stage != count // 2 else values[-1:]
-        cost += values[-4] ** 2
-        carried = ca.sin(carried + p[0]) if seed % 2 else ca.sin(x[3 * stage] * x[3 * stage + 1])
-    return Model({"x": x, "p": p, "f": cost, "g": ca.vertcat(*rows)})
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_loops_compute_what_the_steps_did(seed, monkeypatch):
     monkeypatch.setenv("CC", "cc -O0 -Wall -Wextra -pedantic -Werror")
-    monkeypatch.setattr(storage, "_LONGEST_PIECE", 7 if seed < 2 else 400)
-    model = random_stages(seed, 9)
+    monkeypatch.setattr(kernel_code, "_LONGEST_PIECE", 7 if seed < 2 else 400)
+    model = Model(random_stages(seed))
     assert "for (" in model_code(model).source
     assert_compiles_faithfully(model)
 
 
-def shooting(horizon):
-    states, controls, duration = ca.SX.sym("s", 2, horizon + 1), ca.SX.sym("u", horizon), ca.SX.sym("T")
-    step, defects = duration / horizon, []
-    for k in range(horizon):
-        state = states[:, k]
-        for _ in range(3):
-            state = state + step * ca.vertcat(state[1], controls[k] - ca.sin(state[0]) - state[1] ** 3)
-        defects.append(states[:, k + 1] - state)
-    return Model({"x": ca.veccat(states, controls, duration), "f": ca.sumsqr(controls), "h": ca.vertcat(*defects)})
-
-
 def test_code_does_not_grow_with_the_horizon():
-    short, long = (model_code(shooting(horizon)).source.count(";") for horizon in (20, 200))
+    short, long = (model_code(Model(shooting(horizon))).source.count(";") for horizon in (20, 200))
     assert long < 1.5 * short
-    assert_compiles_faithfully(shooting(200))
+    assert_compiles_faithfully(Model(shooting(200)))
+
+
+def test_a_map_over_threads_becomes_a_loop():
+    assert_compiles_faithfully(Model(shooting(5, "thread")))
+    x, s = ca.MX.sym("x", 3), ca.SX.sym("s")
+    assert_compiles_faithfully(
+        Model({"x": x, "f": ca.sumsqr(ca.Function("F", [s], [ca.sin(s)]).map(3, "thread", 2)(x.T))})
+    )
 
 
 def test_graphs_that_are_not_plain_arithmetic():

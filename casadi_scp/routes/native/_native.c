@@ -11,8 +11,9 @@
 #define SCP_API static
 #define SCP_WITH_MEASURE
 #include "../../runtime/all.c"
+#include "../../runtime/stages/interpreter.c"
+#include "../../runtime/stages/secants.c"
 
-enum { FUNCTIONS = 3, MOST_INPUTS = 4, MOST_OUTPUTS = 3 };
 #define SECONDS_BETWEEN_SIGNAL_CHECKS 0.02
 
 typedef struct {
@@ -20,14 +21,16 @@ typedef struct {
     size_t bytes;
 } array_view;
 
-/* A BoundFunction of model/evaluator.py. */
-typedef struct {
-    PyObject *run;
-    Py_ssize_t n_inputs, n_outputs;
-    array_view inputs[MOST_INPUTS], outputs[MOST_OUTPUTS];
-} bound_function;
-
 typedef int (*compiled_model)(void *scratch, int function, const double **inputs, double **outputs);
+
+/* A library of export/jit.py, or else a program of model/stages/program.py. */
+typedef struct {
+    compiled_model compiled;
+    void *scratch;
+    scp_program program;
+    scp_secants secants;
+    PyObject *calls; /* the list of what CasADi evaluates */
+} host_model;
 
 /* Everything that outlives one solve. It points into objects that its capsule keeps alive. */
 typedef struct {
@@ -36,9 +39,7 @@ typedef struct {
     scp_blas blas;
     scp_memory memory;
     double max_time;
-    bound_function functions[FUNCTIONS];
-    compiled_model compiled;
-    void *compiled_scratch;
+    host_model model;
 } solver_context;
 
 typedef struct {
@@ -89,26 +90,37 @@ static array_view view_array(PyObject *array) {
     return view;
 }
 
-static int evaluate_model(void *pointer, int which, const double **inputs, double **outputs) {
+static int call_casadi(void *pointer, int function) {
     solver_call *call = pointer;
-    const bound_function *function = call->context->functions + which;
     PyObject *result;
-    if (call->failed) return 1;
-    if (call->context->compiled)
-        return call->context->compiled(call->context->compiled_scratch, which, inputs, outputs);
-    for (int i = 0; i < function->n_inputs; i++) memcpy(function->inputs[i].data, inputs[i], function->inputs[i].bytes);
     PyEval_RestoreThread(call->thread);
-    result = PyObject_CallNoArgs(function->run);
+    result = PyObject_CallNoArgs(PyList_GetItem(call->context->model.calls, function));
     call->failed = !result || PyErr_CheckSignals() < 0;
     Py_XDECREF(result);
     call->thread = PyEval_SaveThread();
-    for (int i = 0; i < function->n_outputs; i++)
-        memcpy(outputs[i], function->outputs[i].data, function->outputs[i].bytes);
     return call->failed;
 }
 
 /* The format y# needs a macro that the headers of Python 3.13 ignore, so their build would fail on older ones. */
 static PyObject *bytes_of(const void *data, size_t size) { return PyBytes_FromStringAndSize(data, (Py_ssize_t)size); }
+
+static int evaluate_model(void *pointer, int which, const double **inputs, double **outputs) {
+    solver_call *call = pointer;
+    const host_model *model = &call->context->model;
+    scp_pass_arguments arguments = {{NULL}, {outputs[0], outputs[1], NULL, model->scratch}, call, call_casadi};
+    if (call->failed) return 1;
+    if (model->compiled) return model->compiled(model->scratch, which, inputs, outputs);
+    if (which == SCP_CONSTANTS) {
+        arguments.sources[1] = inputs[0];
+        scp_forget_secants(&model->secants, model->scratch);
+    } else {
+        memcpy(arguments.sources, inputs, (which == SCP_VALUES ? 2 : 4) * sizeof *inputs);
+    }
+    if (which != SCP_VALUES) arguments.outputs[2] = outputs[2];
+    if (scp_interpret(&model->program, which, &arguments)) return 1;
+    if (which == SCP_VARYING) scp_add_secant_curvature(&model->secants, model->scratch, inputs, outputs[2]);
+    return 0;
+}
 
 static int append_record(solver_call *call, const scp_record *record) {
     if (call->recorded == call->capacity) {
@@ -170,15 +182,20 @@ static void read_settings(PyObject *settings, solver_context *context) {
     context->max_time = number(settings, "max_time");
 }
 
-static void read_function(PyObject *description, bound_function *function) {
-    PyObject *inputs, *outputs;
-    if (PyErr_Occurred() ||
-        !PyArg_ParseTuple(description, "OO!O!", &function->run, &PyList_Type, &inputs, &PyList_Type, &outputs))
-        return;
-    function->n_inputs = PyList_Size(inputs);
-    function->n_outputs = PyList_Size(outputs);
-    for (int i = 0; i < function->n_inputs; i++) function->inputs[i] = view_array(PyList_GetItem(inputs, i));
-    for (int i = 0; i < function->n_outputs; i++) function->outputs[i] = view_array(PyList_GetItem(outputs, i));
+static void *table(PyObject *dictionary, const char *name) { return view_array(item(dictionary, name)).data; }
+
+static void read_model(PyObject *description, host_model *model) {
+    PyObject *address = item(description, "address");
+    model->compiled = (compiled_model)(uintptr_t)(address ? PyLong_AsUnsignedLongLong(address) : 0);
+    model->scratch = table(description, "scratch");
+    if (model->compiled) return;
+    model->program =
+        (scp_program){table(description, "passes"), table(description, "kernels"), table(description, "steps"),
+                      table(description, "places"), table(description, "numbers"), table(description, "registers")};
+    model->secants = (scp_secants){(int)number(description, "n_secants"), table(description, "secant_start"),
+                                   table(description, "secant_variable"), table(description, "secant_row"),
+                                   table(description, "secant_place")};
+    model->calls = item(description, "calls");
 }
 
 /* SciPy hands out each routine as a capsule. */
@@ -207,24 +224,23 @@ static PyObject *measure(PyObject *module, PyObject *arguments) {
 }
 
 static PyObject *prepare(PyObject *module, PyObject *arguments) {
-    PyObject *tables, *settings, *routines, *reals, *integers, *functions, *scratch, *capsule;
+    PyObject *tables, *settings, *routines, *reals, *integers, *model, *capsule;
     solver_context context = {0}, *kept;
-    unsigned long long address;
     (void)module;
-    if (!PyArg_ParseTuple(arguments, "O!O!O!OOO!KO", &PyDict_Type, &tables, &PyDict_Type, &settings, &PyDict_Type,
-                          &routines, &reals, &integers, &PyList_Type, &functions, &address, &scratch))
+    if (!PyArg_ParseTuple(arguments, "O!O!O!OOO!", &PyDict_Type, &tables, &PyDict_Type, &settings, &PyDict_Type,
+                          &routines, &reals, &integers, &PyDict_Type, &model))
         return NULL;
     read_problem(tables, &context.problem);
     read_settings(settings, &context);
-    read_routine(routines, "dgemm", &context.blas.dgemm);
-    read_routine(routines, "dtrsm", &context.blas.dtrsm);
-    read_routine(routines, "dpotrf", &context.blas.dpotrf);
-    read_routine(routines, "dsyevd", &context.blas.dsyevd);
+    if (PyDict_Size(routines)) {
+        read_routine(routines, "dgemm", &context.blas.dgemm);
+        read_routine(routines, "dtrsm", &context.blas.dtrsm);
+        read_routine(routines, "dpotrf", &context.blas.dpotrf);
+        read_routine(routines, "dsyevd", &context.blas.dsyevd);
+    }
     context.memory.reals = view_array(reals).data;
     context.memory.integers = (int *)view_array(integers).data;
-    for (int k = 0; k < PyList_Size(functions); k++) read_function(PyList_GetItem(functions, k), context.functions + k);
-    context.compiled = (compiled_model)(uintptr_t)address;
-    context.compiled_scratch = view_array(scratch).data;
+    read_model(model, &context.model);
     if (PyErr_Occurred()) return NULL;
     if (!(kept = malloc(sizeof context))) return PyErr_NoMemory();
     *kept = context;
@@ -255,7 +271,7 @@ static PyObject *solve(PyObject *module, PyObject *arguments) {
     output.c = view_array(c).data;
     output.multipliers = view_array(multipliers).data;
     if (PyErr_Occurred()) return NULL;
-    host.blas = &call.context->blas;
+    host.blas = call.context->blas.dgemm ? &call.context->blas : NULL;
     call.deadline = now() + call.context->max_time;
     call.next_signal_check = now() + SECONDS_BETWEEN_SIGNAL_CHECKS;
 
@@ -272,9 +288,31 @@ static PyObject *solve(PyObject *module, PyObject *arguments) {
     return result;
 }
 
+static PyObject *evaluate(PyObject *module, PyObject *arguments) {
+    PyObject *model, *given[4], *wanted[3];
+    solver_context context = {0};
+    solver_call call = {.context = &context};
+    const double *inputs[4];
+    double *outputs[3];
+    int which;
+    (void)module;
+    if (!PyArg_ParseTuple(arguments, "O!i(OOOO)(OOO)", &PyDict_Type, &model, &which, given, given + 1, given + 2,
+                          given + 3, wanted, wanted + 1, wanted + 2))
+        return NULL;
+    read_model(model, &context.model);
+    for (int k = 0; k < 4; k++) inputs[k] = view_array(given[k]).data;
+    for (int k = 0; k < 3; k++) outputs[k] = view_array(wanted[k]).data;
+    if (PyErr_Occurred()) return NULL;
+    call.thread = PyEval_SaveThread();
+    evaluate_model(&call, which, inputs, outputs);
+    PyEval_RestoreThread(call.thread);
+    return call.failed ? NULL : Py_BuildValue("");
+}
+
 static PyMethodDef methods[] = {
     {"measure", measure, METH_VARARGS, "The lengths of a problem's two work arrays."},
     {"prepare", prepare, METH_VARARGS, "Binds tables, settings, BLAS, memory and the model into a context."},
+    {"evaluate", evaluate, METH_VARARGS, "Runs one pass of a model outside a solve. None fills the spare arguments."},
     {"solve", solve, METH_VARARGS, "Solves one instance in a context."},
     {NULL, NULL, 0, NULL},
 };

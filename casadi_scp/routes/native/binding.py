@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
-from ...model.evaluator import BoundFunction
+from ...model.evaluator import bind_program
 from ...model.memory import require_memory
-from ...model.model import SYMBOLIC_WORK, Model
+from ...model.model import Model
 from ...options import Options
 from .library import extension
 from .tables import Tables, build_tables
@@ -26,7 +27,18 @@ PARAMETERS = (
     "epsilon",
     "epsilon_decrease",
 )
-_ROUTINES = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
+
+
+def _routines() -> dict[str, Any]:
+    """SciPy's BLAS and LAPACK, unless their integers are not the runtime's. Plain loops then take their place."""
+    capsules = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
+    routines = {name: capsules[name] for name in ("dgemm", "dtrsm", "dpotrf", "dsyevd")}
+    # A capsule's name is its signature, and it shows in the repr.
+    types = set(re.findall(r"(\w+) \*", " ".join(map(repr, routines.values()))))
+    return routines if all(name in ("char", "int", "double") or name.endswith("_d") for name in types) else {}
+
+
+_ROUTINES = _routines()
 
 
 @dataclass(frozen=True)
@@ -54,16 +66,11 @@ def settings_of(options: Options) -> dict[str, float]:
 def new_context(model: Model, options: Options, compiled: CompiledModel | None) -> Any:
     """What one thread needs to call `extension.solve`, any number of times."""
     tables = tables_of(model)
-    reals, integers = extension.measure(tables, True)
+    reals, integers = extension.measure(tables, bool(_ROUTINES))
     require_memory(8 * reals + 4 * integers, "the solver's workspace")
     memory = np.empty(reals), np.empty(integers, dtype=np.intc)
-    evaluation: tuple[list[Any], int, Any]
-    if compiled is not None:
-        evaluation = [], compiled.address, np.empty(compiled.scratch_bytes // 8 + 1)
+    if compiled is None:
+        evaluation = bind_program(model.derivatives().program)
     else:
-        with SYMBOLIC_WORK:
-            bound = [BoundFunction(function) for function in model.derivatives().functions]
-        evaluation = [(function.run, function.inputs, function.outputs) for function in bound], 0, None
-        # CasADi's trigger does not keep its buffer alive.
-        tables = tables | {"keep_alive": bound}
-    return extension.prepare(tables, settings_of(options), _ROUTINES, *memory, *evaluation)
+        evaluation = {"address": compiled.address, "scratch": np.empty(compiled.scratch_bytes // 8 + 1)}
+    return extension.prepare(tables, settings_of(options), _ROUTINES, *memory, evaluation)

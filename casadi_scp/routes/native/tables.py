@@ -53,7 +53,7 @@ def build_tables(model: Model, derivatives: Derivatives) -> Tables:
         "quadratic": derivatives.quadratic,
         "n_jacobian_varying": derivatives.jacobian_varying.size,
         "n_hessian": derivatives.hessian_row.size,
-        "n_hessian_constant": derivatives.constants.nnz_out(2),
+        "n_hessian_constant": derivatives.n_hessian_constant,
         "n_blocks": len(blocks),
         "n_nodes": len(signs),
         "n_supernodes": factor.heights.size,

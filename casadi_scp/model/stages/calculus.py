@@ -1,0 +1,139 @@
+"""CasADi's derivatives of one stage."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import ModelError
+from .. import symbolic
+from ..expressions import Expression, Indices, nonzeros, triplet
+from .stage import Stage
+
+_MOST_SHARED_SWEEPS = 40  # a variable that meets many others needs CasADi's symmetric colouring
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Nonzeros of a matrix, with their values as a column."""
+
+    row: Indices
+    column: Indices
+    values: Expression
+
+    @classmethod
+    def of(cls, matrix: Expression) -> Entries:
+        return cls(*triplet(matrix.sparsity()), nonzeros(matrix))
+
+    def __getitem__(self, chosen: NDArray[np.bool_]) -> Entries:
+        if chosen.all():
+            return self
+        return Entries(self.row[chosen], self.column[chosen], nonzeros(self.values, np.flatnonzero(chosen)))
+
+
+@dataclass(frozen=True)
+class StageDerivatives:
+    """Hessians are upper triangles. What a stage lacks is None."""
+
+    weight: Expression
+    y: Expression
+    gradient: Expression | None = None
+    jacobian: Entries | None = None
+    varies: NDArray[np.bool_] | None = None  # for each entry of the Jacobian: it depends on x
+    hessian: Entries | None = None  # of weight f + y . c, apart from `constant_hessian`
+    constant_hessian: Entries | None = None  # of a quadratic f, whose gradient is then that at zero
+    slopes: Entries | None = None  # what varies in the Jacobian of [f; c], from which their curvature is estimated
+
+
+def differentiate_stage(stage: Stage, objective: str, with_rows: bool, hessian: str) -> StageDerivatives:
+    """`objective` is "general", "quadratic", or "known" if its derivatives come from elsewhere."""
+    kind = type(stage.x)
+    weight, y = kind.sym("weight"), kind.sym("y", stage.c.numel())
+    if not stage.x.numel():
+        return StageDerivatives(weight, y)
+    calculus = _Calculus(stage, objective, with_rows, weight, y)
+    modes = ("exact", "quasi_newton") if hessian == "auto" else (hessian,)
+    for mode in modes:
+        try:
+            return calculus.derivatives(mode)
+        except RuntimeError as error:
+            if calculus.is_plain:
+                raise
+            reason = " ".join(str(error).strip().splitlines()[-1].split())[-200:]
+    if modes[-1] != "quasi_newton":
+        differentiate_stage(stage, objective, with_rows, "quasi_newton")  # the graver lack is the one to name
+        raise ModelError(
+            f"A Function in the model has no second derivatives ({reason}). "
+            "Solve it with hessian='auto' or 'quasi_newton', or give that Function the option enable_fd=True."
+        )
+    raise ModelError(
+        f"A Function in the model has no derivatives ({reason}). Give it a Jacobian, or the option enable_fd=True."
+    )
+
+
+class _Calculus:
+    def __init__(self, stage: Stage, objective: str, with_rows: bool, weight: Expression, y: Expression) -> None:
+        self._x, self._weight, self._y, kind = stage.x, weight, y, type(stage.x)
+        self._terms = stage.f if objective != "known" else kind(0, 1)
+        self._c, self._r = stage.c if with_rows else kind(0, 1), stage.r
+        self._is_quadratic = objective == "quadratic"
+        self.is_plain = not stage.is_foreign
+
+    def derivatives(self, mode: str) -> StageDerivatives:
+        x, c, terms = self._x, self._c, self._terms
+        gradient = constant = f = None
+        if terms.numel() or self._r.numel():
+            f = ca.sum1(terms) if terms.numel() else type(x)(0)
+            gradient = ca.densify(ca.gradient(f + ca.sumsqr(self._r) / 2 if self._r.numel() else f, x))
+            if self._is_quadratic:
+                constant = Entries.of(ca.triu(symbolic.hessian(gradient, x)))
+                gradient, f, terms = ca.substitute(gradient, x, ca.SX.zeros(x.numel())), None, ca.SX(0, 1)
+
+        jacobian = hessian = slopes = None
+        if mode == "quasi_newton" and (terms.numel() or c.numel()):
+            both = Entries.of(self._jacobian(ca.vertcat(terms, c)))
+            # Rows of slopes count from the stage's first row of c, so that the terms of f have negative ones.
+            both = Entries(both.row - terms.numel(), both.column, both.values)
+            jacobian, slopes = both[both.row >= 0], both[self._varies(both)]
+        elif mode == "exact" and c.numel():
+            jacobian, hessian = self._jacobian_and_hessian(f)
+        elif mode != "quasi_newton":
+            jacobian = Entries.of(self._jacobian(c)) if c.numel() else None
+            hessian = None if f is None else self._weight * self._objective_hessian(f, gradient)
+        varies = None if jacobian is None else self._varies(jacobian)
+        upper = None if hessian is None else Entries.of(ca.triu(hessian))
+        return StageDerivatives(self._weight, self._y, gradient, jacobian, varies, upper, constant, slopes)
+
+    def _varies(self, entries: Entries) -> NDArray[np.bool_]:
+        if not self.is_plain or not entries.row.size:
+            return np.ones(entries.row.size, dtype=bool)
+        return np.array(ca.which_depends(entries.values, self._x, 1, True), dtype=bool)
+
+    def _jacobian(self, column: Expression) -> Expression:
+        return symbolic.jacobian(column, self._x) if self.is_plain else ca.jacobian(column, self._x)
+
+    def _objective_hessian(self, f: Expression, gradient: Expression) -> Expression:
+        if not self._r.numel():
+            return symbolic.hessian(gradient, self._x) if self.is_plain else ca.hessian(f, self._x)[0]
+        slope = self._jacobian(self._r)
+        return ca.hessian(f, self._x)[0] + slope.T @ slope
+
+    def _jacobian_and_hessian(self, f: Expression | None) -> tuple[Entries, Expression]:
+        x, c, y = self._x, self._c, self._y
+        lagrangian = ca.dot(y, c) if f is None else self._weight * f + ca.dot(y, c)
+        if not self.is_plain:
+            return Entries.of(ca.jacobian(c, x)), ca.hessian(lagrangian, x)[0]
+        gradient, both = ca.densify(ca.gradient(lagrangian, x)), ca.vertcat(x, y)
+        if x.numel() > _MOST_SHARED_SWEEPS and (
+            ca.jacobian_sparsity(gradient, both).T.uni_coloring().size2() > _MOST_SHARED_SWEEPS
+        ):
+            return Entries.of(symbolic.jacobian(c, x)), symbolic.hessian(gradient, x)
+        # The same reverse sweeps give both matrices, with about a fifth fewer operations than two separate passes.
+        hessian, transposed = ca.horzsplit(
+            ca.jacobian(gradient, both, {"allow_forward": False}), [0, x.numel(), both.numel()]
+        )
+        column, row = triplet(transposed.sparsity())
+        return Entries(row, column, nonzeros(transposed)), hessian

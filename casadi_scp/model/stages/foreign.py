@@ -1,0 +1,148 @@
+"""Separates the plain arithmetic of a model from what only CasADi can evaluate and differentiate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from ..affine import affine_jacobian
+from ..expressions import Expression, is_plain, is_plain_callee, nonzeros
+from .stage import Stage, whole_stage
+
+_MOST_EXPANDED_PRODUCTS = 2_000_000  # beyond this, matrix products are cheaper as MX nodes
+_SCALARS_A_NODE = 100  # scalar operations that cost as much to read as one MX node
+_LOOK_UPS = {ca.OP_FIND, ca.OP_LOW, ca.OP_GETNONZEROS_PARAM, ca.OP_SETNONZEROS_PARAM, ca.OP_ADDNONZEROS_PARAM}
+_WITHOUT_SX_FORM = {ca.OP_SOLVE, ca.OP_BSPLINE, ca.OP_CONVEXIFY, *_LOOK_UPS}
+
+
+@dataclass(frozen=True)
+class Separation:
+    """The model is the sum of an SX Function without calls, and a stage that stays as the user wrote it."""
+
+    plain: ca.Function | None
+    foreign: Stage | None
+    slope: sparse.csc_matrix | None = None  # the Jacobian of the foreign rows, if they are known to be affine
+
+
+def separate(function: ca.Function, expand: bool | None) -> Separation:
+    """`function` maps (x, p) to f, c and perhaps r."""
+    is_sx = function.is_a("SXFunction")
+    if is_sx and not function.find_functions():
+        return Separation(function, None)
+    x, p = function.sx_in() if is_sx else function.mx_in()
+    kind, m = type(x), function.nnz_out(1)
+    f, c, r = [*function.call([x, p], True, False), kind(0, 1)][:3]
+    products = 0.0 if is_sx else _product_size(function)
+    may_expand = is_sx or expand or expand is None and products <= _MOST_EXPANDED_PRODUCTS
+    slope = None
+    if not is_sx and m and (not may_expand or _SCALARS_A_NODE * function.n_instructions() < products + m):
+        slope = affine_jacobian(ca.Function("rows", [x, p], [c]))
+    if may_expand and slope is None and not is_sx and is_plain(function) and (plain := _expanded(function)):
+        return Separation(plain, None)
+
+    terms = ca.densify(ca.vcat(_summands(f)))
+    if may_expand:
+        in_f, in_c, in_r = _foreign_entries(ca.Function("pieces", [x, p], [terms, c, r]))
+        in_c |= slope is not None
+        (f_out, f_in), (c_out, c_in), (r_out, r_in) = map(_parted, (terms, c, r), (in_f, in_c, in_r))
+        if plain := _expanded(ca.Function("plain", [x, p], [ca.sum1(f_out), c_out, r_out])):
+            return Separation(plain, whole_stage(x, p, f_in, c_in, r_in, np.flatnonzero(in_c)), slope)
+    return Separation(None, whole_stage(x, p, terms, c, r, np.arange(m)), slope)
+
+
+def _expanded(function: ca.Function) -> ca.Function | None:
+    try:
+        expanded = function if function.is_a("SXFunction") else function.expand()
+    except RuntimeError:  # a node with no SX form, such as a linear solve
+        return None
+    return None if expanded.find_functions() else expanded
+
+
+def _product_size(function: ca.Function) -> float:
+    nodes = (
+        function.instruction_MX(k)
+        for k in range(function.n_instructions())
+        if function.instruction_id(k) == ca.OP_MTIMES
+    )
+    return sum(node.dep(1).nnz() * node.dep(2).nnz() / max(1, node.dep(2).size1()) for node in nodes)
+
+
+def _summands(f: Expression) -> list[Expression]:
+    """Columns whose entries add up to the scalar f."""
+    columns, pending, opened = [], [(1.0, f)], set()
+    while pending:
+        factor, node = pending.pop()
+        identity = node.element_hash() if isinstance(node, ca.SX) else hash(node)
+        # A sum that is used twice is opened once, or repeated doubling would never end.
+        operation = node.op() if node.is_dense() and identity not in opened else None
+        opened.add(identity)
+        if operation in (ca.OP_ADD, ca.OP_SUB):
+            pending += (factor if operation == ca.OP_ADD else -factor, node.dep(1)), (factor, node.dep(0))
+        elif operation in (ca.OP_NEG, ca.OP_TWICE):
+            pending.append((factor * (-1 if operation == ca.OP_NEG else 2), node.dep(0)))
+        elif operation == ca.OP_MUL and (node.dep(0).is_constant() or node.dep(1).is_constant()):
+            number = int(node.dep(1).is_constant())
+            pending.append((factor * float(ca.evalf(node.dep(number))), node.dep(1 - number)))
+        elif operation == ca.OP_DIV and node.dep(1).is_constant() and (divisor := float(ca.evalf(node.dep(1)))):
+            pending.append((factor / divisor, node.dep(0)))
+        elif operation == ca.OP_DOT:
+            columns.append(factor * nonzeros(node.dep(0) * node.dep(1)))
+        elif operation == ca.OP_MTIMES:  # z + row @ column
+            pending.append((factor, node.dep(0)))
+            columns.append(factor * nonzeros(node.dep(1).T * node.dep(2)))
+        elif not node.is_zero():
+            columns.append(node if factor == 1 else factor * node)
+    return columns or [type(f)(0, 1)]
+
+
+def _foreign_entries(function: ca.Function) -> list[NDArray[np.bool_]]:
+    """For each output, the entries that come from a call which cannot be expanded."""
+    flags = [np.zeros(function.nnz_out(k), dtype=bool) for k in range(function.n_out())]
+    is_sx = function.is_a("SXFunction")
+    tainted: set[int] = set()  # places in the Function's work vector
+    verdicts: dict[int, bool] = {}
+    for k in range(function.n_instructions()):
+        operation, targets = function.instruction_id(k), function.instruction_output(k)
+        is_leaf = operation in (ca.OP_INPUT, ca.OP_CONST)
+        is_foreign = not is_leaf and not tainted.isdisjoint(function.instruction_input(k))
+        if operation == ca.OP_OUTPUT and is_sx:
+            flags[targets[0]][targets[1]] = is_foreign
+        elif operation == ca.OP_OUTPUT:
+            node = function.instruction_MX(k)
+            flags[node.info()["ind"]][node.info()["offset"] :][: node.dep(0).nnz()] = is_foreign
+        elif (
+            is_foreign
+            or operation in _WITHOUT_SX_FORM
+            or operation == ca.OP_CALL
+            and (is_sx or _calls_foreign(function.instruction_MX(k), verdicts))
+        ):
+            tainted.update(targets)
+            tainted.discard(-1)  # an output or an input that is left out
+        else:
+            tainted.difference_update(targets)
+    return flags
+
+
+def _calls_foreign(call: Expression, verdicts: dict[int, bool]) -> bool:
+    callee = call.which_function()
+    if hash(callee) not in verdicts:
+        verdicts[hash(callee)] = not is_plain_callee(callee) or _expanded(callee) is None
+    return verdicts[hash(callee)]
+
+
+def _parted(column: Expression, is_foreign: NDArray[np.bool_]) -> tuple[Expression, Expression]:
+    """The column with zeros for its foreign entries, and those entries. Neither graph holds the other's nodes."""
+    kind = type(column)
+    if not is_foreign.any():
+        return column, kind(0, 1)
+    if is_foreign.all():
+        return kind.zeros(column.numel()), column
+    pieces = ca.vertsplit(column) if kind is ca.SX else [nonzeros(piece) for piece in column.primitives()]
+    pieces = [piece for piece in pieces if piece.numel()]
+    chosen = is_foreign[np.cumsum([piece.numel() for piece in pieces]) - 1].tolist()
+    plain = [kind.zeros(piece.numel()) if foreign else piece for piece, foreign in zip(pieces, chosen, strict=True)]
+    return ca.vcat(plain), ca.vcat([piece for piece, foreign in zip(pieces, chosen, strict=True) if foreign])

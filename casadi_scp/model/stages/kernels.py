@@ -1,0 +1,88 @@
+"""What runs when a model is evaluated: sparse products, and Functions whose copies read and add by tables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ..expressions import Expression, Indices, Vector, from_vector, nonzeros
+from .tape import Tape, read_tape
+
+# The arrays that are read. WEIGHT and Y multiply f and c in the Lagrangian; DATA is a kernel's own `numbers`.
+X, P, WEIGHT, Y, DATA = range(5)
+ONE = -1
+
+
+@dataclass(frozen=True)
+class Sum:
+    """output[row] += value * source[column], or just value if the source is ONE."""
+
+    output: int
+    source: int
+    row: Indices
+    column: Indices
+    value: Vector
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """`function` has the inputs X to DATA. Each table has a row for each entry, and a column for each copy."""
+
+    function: ca.Function
+    reads: tuple[Indices, ...]
+    numbers: Vector
+    adds: tuple[Indices, ...]
+
+    @property
+    def copies(self) -> int:
+        return self.numbers.shape[1]
+
+    def tape(self) -> Tape | None:
+        """The Function's tape, if it is arithmetic that C has."""
+        if not self.function.is_a("SXFunction") or self.function.find_functions():
+            return None
+        tape = read_tape(self.function)
+        return tape if tape.is_arithmetic else None
+
+    def as_one_copy(self) -> Kernel:
+        if self.copies == 1:
+            return self
+        reads, adds = (tuple(table.reshape(-1, 1, order="F") for table in tables) for tables in (self.reads, self.adds))
+        return Kernel(self.function.map(self.copies), reads, self.numbers.reshape(-1, 1, order="F"), adds)
+
+
+@dataclass(frozen=True)
+class Pass:
+    """Fills outputs of these `sizes` with zeros, and then adds to them."""
+
+    sizes: tuple[int, ...]
+    sums: list[Sum]
+    kernels: list[Kernel]
+
+    def expressions(self, sources: dict[int, Expression]) -> list[Expression]:
+        """The outputs as MX, given the arrays that the pass reads."""
+        outputs = [ca.MX.zeros(size) for size in self.sizes]
+        for term in self.sums:
+            source = ca.MX(1) if term.source == ONE else sources[term.source]
+            outputs[term.output] += _matrix(self.sizes[term.output], source, term.row, term.column, term.value) @ source
+        for kernel in map(Kernel.as_one_copy, self.kernels):
+            tables = [*enumerate(kernel.reads)]
+            columns = [nonzeros(sources.get(k, ca.MX(0, 1)), table.ravel()) for k, table in tables]
+            columns.append(ca.MX(from_vector(kernel.numbers.ravel())))
+            inputs = [ca.reshape(column, kernel.function.size_in(k)) for k, column in enumerate(columns)]
+            for k, (result, table) in enumerate(zip(kernel.function.call(inputs), kernel.adds, strict=True)):
+                if count := table.size:
+                    column = ca.vec(result)
+                    outputs[k] += (
+                        _matrix(self.sizes[k], column, table.ravel(), np.arange(count), np.ones(count)) @ column
+                    )
+        return outputs
+
+
+def _matrix(height: int, right: Expression, row: Indices, column: Indices, value: Vector) -> ca.DM:
+    keys, inverse = np.unique(column * height + row, return_inverse=True)
+    starts = np.searchsorted(keys, height * np.arange(right.numel() + 1))
+    pattern = ca.Sparsity(height, right.numel(), starts.tolist(), (keys % height).tolist())
+    return ca.DM(pattern, np.bincount(inverse, value).tolist())

@@ -1,0 +1,112 @@
+"""One function, and the places where a model uses it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ..expressions import Expression, Indices, Vector, from_vector, nonzeros
+from .graph import NUMBER, Graph
+from .search import OBJECTIVE, RESIDUAL, Copies
+from .tape import UNARY
+from .terms import Terms
+
+_UNARY = {getattr(ca, f"OP_{name.upper()}") for name in UNARY} | {ca.OP_ERFINV}
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Each copy adds sum(f) + |r|^2 / 2 to the objective, and c to some rows. The tables have a column a copy."""
+
+    x: Expression
+    p: Expression
+    data: Expression  # the numbers in which the copies differ
+    f: Expression
+    c: Expression
+    r: Expression
+    variables: Indices
+    parameters: Indices
+    numbers: Vector
+    rows: Indices
+    is_foreign: bool = False  # it is MX, or calls Functions
+
+    @property
+    def copies(self) -> int:
+        return self.variables.shape[1]
+
+
+def repeated_stage(graph: Graph, copies: Copies) -> Stage:
+    """The formula of the copies, in symbols of its own. Their nodes are in an order in which they can be computed."""
+    nodes = copies.nodes
+    variables, parameters = nodes[graph.is_variable(nodes[:, 0])], nodes[graph.is_parameter(nodes[:, 0])]
+    computed = nodes[nodes[:, 0] >= graph.leaves]
+    # Where copies share more than others, a node of one may stand at several places. Those of `model` do not.
+    model = int(np.argmax((np.diff(nodes, axis=0) > 0).all(axis=0)))
+    operands = graph.operands[computed[:, model]]
+    users, sides = np.nonzero(operands == NUMBER)
+    data, numbers, literals = _numbers(
+        np.concatenate([graph.numbers[computed[users], sides[:, None]], copies.term_weight])
+    )
+    x, p = ca.SX.sym("x", len(variables)), ca.SX.sym("p", len(parameters))
+    leaves = np.concatenate([variables[:, model], parameters[:, model]]).tolist()
+    value = dict(zip(leaves, _entries(x) + _entries(p), strict=True))
+    given, unary, binary = iter(literals), ca.SX.unary, ca.SX.binary
+    for node, operation, pair in zip(
+        computed[:, model].tolist(), graph.operation[computed[:, model]].tolist(), operands.tolist(), strict=True
+    ):
+        first, second = (value[operand] if operand else next(given) for operand in pair)
+        value[node] = unary(operation, first) if operation in _UNARY else binary(operation, first, second)
+
+    sums: dict[int, Expression] = {}
+    for node, output in zip(copies.term_node[:, model].tolist(), copies.output.tolist(), strict=True):
+        term = binary(ca.OP_MUL, next(given), value[node])
+        sums[output] = binary(ca.OP_ADD, sums[output], term) if output in sums else term
+    rows = copies.term_row[list(sums)]
+    column = ca.vcat(list(sums.values()))
+    f, c, r = (nonzeros(column, np.flatnonzero(np.sign(rows[:, 0]) == role)) for role in (OBJECTIVE, 1, RESIDUAL))
+    return Stage(x, p, data, f, c, r, variables - 1, parameters - 1 - graph.n, numbers, rows[rows[:, 0] > 0] - 1)
+
+
+def _entries(column: Expression) -> list[Expression]:
+    return list(ca.vertsplit(column)) if column.numel() else []
+
+
+def _numbers(table: Vector) -> tuple[Expression, Vector, list[Expression]]:
+    """Symbols for the distinct rows of `table` that vary, those rows, and a constant or a symbol for every row."""
+    bits = table.view(np.int64)
+    varies = (bits != bits[:, :1]).any(axis=1).tolist()
+    keys = [row.tobytes() if varying else row[:1].tobytes() for row, varying in zip(table, varies, strict=True)]
+    place = {key: k for k, key in enumerate(keys)}
+    varying = [k for k in place.values() if varies[k]]
+    data = ca.SX.sym("data", len(varying))
+    value = {keys[k]: symbol for k, symbol in zip(varying, _entries(data), strict=True)}
+    value |= {key: ca.SX(float(table[k, 0])) for key, k in place.items() if not varies[k]}
+    return data, table[varying], [value[key] for key in keys]
+
+
+def single_stage(graph: Graph, terms: Terms) -> Stage:
+    """Terms that do not repeat, as a stage with one copy."""
+    terms = terms[np.argsort(terms.row, kind="stable")]
+    used = graph.below(terms.node)
+    variables, parameters = used[graph.is_variable(used)], used[graph.is_parameter(used)]
+    roles = [terms[np.sign(terms.row) == role] for role in (OBJECTIVE, 1, RESIDUAL)]
+    x, p, *columns = graph.expressions(variables, parameters, *(role.node for role in roles))
+    f, c, r = (
+        ca.SX.binary(ca.OP_MUL, ca.SX(from_vector(role.weight)), column) if len(role) else column
+        for role, column in zip(roles, columns, strict=True)
+    )
+    rows, starts = np.unique(roles[1].row, return_index=True)
+    if rows.size < c.numel():
+        count = c.numel()
+        adding = ca.Sparsity(count, rows.size, [*starts.tolist(), count], list(range(count))).T
+        c = ca.mtimes(ca.SX.ones(adding), c)
+    tables = variables[:, None] - 1, parameters[:, None] - 1 - graph.n, np.zeros((0, 1)), rows[:, None] - 1
+    return Stage(x, p, ca.SX(0, 1), f, c, r, *tables)
+
+
+def whole_stage(x: Expression, p: Expression, f: Expression, c: Expression, r: Expression, rows: Indices) -> Stage:
+    """A foreign stage with one copy, which takes all of x and p."""
+    tables = np.arange(x.numel())[:, None], np.arange(p.numel())[:, None], np.zeros((0, 1)), rows[:, None]
+    return Stage(x, p, type(x)(0, 1), f, c, r, *tables, is_foreign=True)

@@ -1,0 +1,164 @@
+"""Stages are found however they were written, and their derivatives are CasADi's own."""
+
+import casadi as ca
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from staged_models import assert_matches_casadi, copies_in, random_stages, shooting
+
+import casadi_scp as scp
+from casadi_scp.model import evaluator
+from casadi_scp.model.model import Model
+from casadi_scp.model.stages import search, tape
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_random_stages(seed, monkeypatch):
+    if seed % 2:  # every pair of copies is a stage
+        monkeypatch.setattr(search, "_LEAST_SAVING", 1)
+        monkeypatch.setattr(search, "_LEAST_REGROUPED", 1)
+    model = Model(random_stages(seed))
+    assert_matches_casadi(model, seed)
+    assert seed % 2 == 0 or max(copies_in(model)) > 3
+
+
+def test_groups_that_only_hash_alike_are_told_apart(monkeypatch):
+    monkeypatch.setattr(search, "_hashed", lambda traits: np.zeros(traits.shape[1], dtype=np.uint64))
+    assert_matches_casadi(Model(random_stages(3)))
+
+
+def test_equal_formulas_that_are_wired_differently():
+    x = ca.SX.sym("x", 4, 60)
+    wirings = [(0, 1, 2, 3), (0, 1, 0, 3), (0, 1, 1, 0), (0, 1, 2, 1)]
+    rows = [
+        ca.exp(x[a, k] / x[b, k] ** 2 * 1e-4) * ca.sin(x[c, k] - x[d, k]) for k, (a, b, c, d) in enumerate(wirings * 15)
+    ]
+    model = Model({"x": x, "g": ca.vertcat(*rows)})
+    assert copies_in(model) == [15] * 4
+    assert_matches_casadi(model)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_without_the_c_library(seed, monkeypatch):
+    monkeypatch.setattr(evaluator, "extension", None)
+    assert_matches_casadi(Model(random_stages(seed)))
+
+
+@pytest.mark.parametrize("form", ["loop", "mx_loop", "calls", "serial", "thread"])
+def test_one_stage_however_it_is_written(form):
+    model = Model(shooting(19, form))
+    assert copies_in(model) == [19] and not model.derivatives().program.calls
+    assert_matches_casadi(model)
+
+
+@pytest.mark.parametrize("horizon", [16, 17, 18, 21, 32])
+def test_any_number_of_copies(horizon):
+    assert_matches_casadi(Model(shooting(horizon)))
+
+
+def test_collocation_whose_intervals_share_their_ends():
+    states, duration = ca.SX.sym("s", 2, 61), ca.SX.sym("T")
+
+    def rate(s):
+        return ca.vertcat(s[1] * ca.cos(s[0]), -ca.sin(s[0]) * s[1] ** 2)
+
+    nodes, step, rows = ca.horzsplit(states), duration / 60, []
+    rates = [*map(rate, nodes)]
+    for a, b, da, db in zip(nodes, nodes[1:], rates, rates[1:], strict=False):
+        rows.append(b - a - step / 6 * (da + 4 * rate((a + b) / 2 + step / 8 * (da - db)) + db))
+    model = Model({"x": ca.veccat(states, duration), "h": ca.vertcat(*rows)})
+    assert copies_in(model) == [60]
+    assert_matches_casadi(model)
+
+
+def test_a_factor_of_the_whole_cost():
+    x, duration = ca.SX.sym("x", 50), ca.SX.sym("T")
+    model = Model(
+        {"x": ca.vertcat(x, duration), "f": duration / 50 * ca.sum1(ca.cosh(x) + x) + 1 + ca.sumsqr(x) / duration}
+    )
+    assert min(copies_in(model)) == 50
+    assert_matches_casadi(model)
+
+
+@pytest.mark.parametrize("linear", [True, False])
+def test_single_shooting(linear):
+    u, state, rows = ca.SX.sym("u", 40), ca.SX([0.1, 0.2]), []
+    for k in range(40):
+        state += 0.1 * ca.vertcat(state[1], u[k] - (state[0] if linear else ca.sin(state[0]) * ca.cos(u[k])))
+        rows.append(state)
+    model = Model({"x": u, "f": ca.sumsqr(ca.vertcat(*rows)), "g": ca.vertcat(*rows)})
+    assert model.derivatives().quadratic == linear
+    assert_matches_casadi(model)
+
+
+@pytest.mark.parametrize("weighted", [True, False])
+def test_least_squares_with_parameters_is_quadratic(weighted):
+    x, p = ca.SX.sym("x", 6), ca.SX.sym("p", 30)
+    misses = ca.DM(np.random.default_rng(0).normal(size=(30, 6))) @ x - p + 1
+    f = ca.dot(ca.exp(p), misses**2) if weighted else ca.sumsqr(misses) + ca.dot(p[:6], x) + x[0] * x[1] + ca.sin(p[0])
+    model = Model({"x": x, "p": p, "f": f, "g": p[0] * x + p[1] ** 2})
+    assert model.derivatives().quadratic and copies_in(model) == []
+    assert_matches_casadi(model)
+
+
+def test_a_constant_entry_beside_a_varying_one():
+    x, p = ca.SX.sym("x", 80), ca.SX.sym("p", 80)
+    rows = p * x + 3 * x
+    rows[7] += ca.sin(x[7])
+    assert_matches_casadi(Model({"x": x, "p": p, "g": rows}))
+
+
+def test_an_operation_that_c_lacks():
+    x = ca.SX.sym("x", 60)
+    model = Model({"x": x, "g": ca.erfinv(x * x[::-1] / 2)})
+    assert model.derivatives().program.calls
+    assert_matches_casadi(model)
+
+
+@pytest.mark.parametrize("form", ["loop", "calls"])
+def test_a_table_leaves_the_other_stages_alone(form):
+    nlp, grid = shooting(19, form), np.linspace(-2, 2, 9)
+    spline, x = ca.interpolant("spline", "bspline", [grid], np.sin(grid)), nlp["x"]
+    nlp |= {"f": nlp["f"] - 2 * spline(x[3] * x[1]), "g": ca.vertcat(x[0] ** 3, spline(x[2]) * x[5], ca.sin(x[4]))}
+    model = Model(nlp)
+    assert 19 in copies_in(model) and model.derivatives().jacobian_row.size < 200
+    assert_matches_casadi(model)
+
+
+def test_the_serialised_tape_is_the_one_that_casadi_reports():
+    function = Model(random_stages(0, 3)).values
+    count = function.n_instructions()
+    assert_array_equal(tape._serialised_steps(function, count), tape._asked_steps(function, range(count)))
+
+
+def drag_with(rule):
+    v, out = ca.SX.sym("v", 2), ca.SX.sym("out", 2)
+    slope = ca.Function("jac_drag", [v, out], [ca.jacobian(v * ca.sqrt(ca.sumsqr(v) + 1e-12), v)])
+    return ca.Function(
+        "drag", [v], [v * ca.norm_2(v)], {rule: {"jac_drag": slope} if rule == "cache" else slope, "jac_penalty": 0}
+    )
+
+
+@pytest.mark.parametrize("expand", [None, True])
+@pytest.mark.parametrize("rule", ["custom_jacobian", "cache"])
+def test_a_derivative_that_the_user_gave_is_used(rule, expand):
+    x = ca.MX.sym("x", 2)
+    outer = ca.Function("outer", [x], [drag_with(rule)(x)])
+    solution = scp.solve({"x": x, "f": ca.sumsqr(x - 1) + ca.sumsqr(outer(x))}, expand=expand)
+    assert solution.success  # the derivative of the norm itself is NaN at the start
+    assert_allclose(solution.x, [0.5, 0.5], atol=1e-6)
+
+
+@pytest.mark.parametrize("rule", ["is_diff_in", "is_diff_out", "stop_diff"])
+def test_what_the_user_holds_fixed_is_not_differentiated(rule):
+    a, x = ca.SX.sym("a"), ca.MX.sym("x", 2)
+    held = ca.stop_diff(x[1], 1) if rule == "stop_diff" else ca.Function("held", [a], [a], {rule: [False]})(x[1])
+    solution = scp.solve({"x": x, "f": ca.sumsqr(x - 1), "h": x[0] * (1 + held**2) - 1})
+    assert solution.success
+    assert_allclose(solution.x, [0.5, 1], atol=1e-6)
+
+
+def test_a_function_that_was_differentiated_before_is_still_expanded():
+    nlp = shooting(19, "calls")
+    earlier = ca.jacobian(nlp["h"], nlp["x"])
+    assert earlier.nnz() and copies_in(Model(nlp)) == [19]
