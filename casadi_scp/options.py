@@ -13,7 +13,11 @@ import numpy as np
 from .algebra import BARRIERS, Barrier
 from .errors import ModelError, suggestion
 
-_CHOICES = {"method": ("ipm", "al"), "subsolver": ("auto", "native", "rootfinder", "ipopt")}
+_CHOICES = {
+    "method": ("ipm", "al"),
+    "subsolver": ("auto", "native", "rootfinder", "ipopt"),
+    "hessian": ("auto", "exact", "gauss_newton", "quasi_newton"),
+}
 _OTHER_NAMES = {
     "tolerance": "tol",
     "print_level": "verbose",
@@ -22,6 +26,7 @@ _OTHER_NAMES = {
     "max_wall_time": "max_time",
     "time_limit": "max_time",
     "iteration_callback": "callback",
+    "hessian_approximation": "hessian",
     "mu_init": "mu",
     "warm_start_init_point": "warm",
 }
@@ -45,6 +50,7 @@ class Options:
     method: str = "ipm"
     subsolver: str = "auto"
     barrier: str | Barrier = "log"
+    hessian: str = "auto"
     tol: float = 1e-8
     max_iter: int = 3000
     max_time: float = math.inf

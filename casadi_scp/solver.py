@@ -43,7 +43,7 @@ class Solver:
             raise ModelError(f"{misplaced[0]!r} is not an option. Pass it to the call: solver({misplaced[0]}=...).")
         self._options = resolve_subsolver(read_options(options, _CALL_ARGUMENTS))
         with SYMBOLIC_WORK:
-            self._model = Model(nlp, cones, self._options.expand)
+            self._model = Model(nlp, cones, self._options.expand, self._options.hessian)
         self._token = uuid.uuid4().hex  # by which a worker knows a solver that it has built before
         self._prepare()
         self._setup_time = time.perf_counter() - start

@@ -53,7 +53,7 @@ class StandardForm:
     def __init__(self, model: Model, instance: Instance, outcome: Outcome) -> None:
         self.model = model
         with SYMBOLIC_WORK:
-            self._evaluator = Evaluator(model.derivatives(), instance.p)
+            self._evaluator = Evaluator(model.exact_derivatives(), instance.p)
         y, n, count = outcome.multipliers, model.n, instance.lower.size
         lower, upper = (np.r_[bound, np.zeros(model.n_h)] for bound in (instance.lower, instance.upper))
         equal, low, high = (

@@ -45,4 +45,9 @@ def _warn_once() -> None:
 def build_route(model: Model, options: Options, compiled: CompiledModel | None) -> Route:
     if options.subsolver == "native":
         return NativeRoute(model, options, compiled)
+    if model.derivatives().secants.row.size:
+        raise ModelError(
+            f"Quasi-Newton needs subsolver='native', but {options.subsolver!r} would run. Use that subsolver, or "
+            "hessian='exact' with a model that has second derivatives."
+        )
     return CasadiRoute(model, options)
