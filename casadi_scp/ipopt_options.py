@@ -69,6 +69,8 @@ def _apply(name: str, value: Any, result: Translation) -> None:
         options["max_time"] = min(_number(name, value), options.get("max_time", math.inf))
     elif name == "ipopt.print_level":
         options["verbose"] = _number(name, value) >= _TABLE_LEVEL
+    elif name == "ipopt.hessian_approximation":
+        options["hessian"] = _choice(name, value, {"exact": "exact", "limited-memory": "quasi_newton"})
     elif name == "ipopt.warm_start_init_point":
         result.use_multipliers = _choice(name, value, {"yes": True, "no": False})
     elif name == "error_on_fail":

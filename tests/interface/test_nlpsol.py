@@ -103,6 +103,13 @@ def test_options_with_a_counterpart_are_applied():
         assert (translation.options, translation.ignored) == (expected, [])
 
 
+def test_limited_memory_needs_no_second_derivatives():
+    options = {"ipopt.hessian_approximation": "limited-memory"}
+    assert translate(options).options == {"hessian": "quasi_newton"}
+    exact, approximate = (scp.nlpsol("solver", NLP, given)(**ARGUMENTS)["x"].full() for given in ({}, options))
+    assert_allclose(approximate, exact, atol=1e-6)
+
+
 def test_one_warning_lists_the_others_but_for_printing(tmp_path, capfd):
     options = {"ipopt.linear_solver": "ma57", "ipopt": {"mu_strategy": "adaptive"}, "calc_lam_p": False}
     options |= {"jit_options.flags": ["-O2"], "ipopt.max_cpu_time": 60, "discrete": [False] * 3}
