@@ -17,9 +17,11 @@ from ..errors import ModelError
 from .expressions import (
     Expression,
     Vector,
+    as_column,
     as_expression,
     as_numbers,
     as_vector,
+    dense,
     from_vector,
     is_transparent,
     refuse_comparison,
@@ -41,14 +43,16 @@ class Constraint:
     def __repr__(self) -> str:
         return f"<{_title(self.kind, self.name)} in {self.cone!r}>"
 
-    def _coordinates(self) -> Expression:
+    def _coordinates(self) -> tuple[Expression, ...]:
+        """Columns that stack to the cone's coordinates."""
         if isinstance(self.cone, Hermitian):
             indices, weights = _packing(self.cone)
-            return weights * ca.densify(ca.veccat(*self.parts))[indices, 0]
+            entries = self.parts[0] if len(self.parts) == 1 else ca.veccat(*self.parts)
+            return (weights * dense(entries).nz[indices],)
         if self.kind == "rotated_soc":
             a, b, v = self.parts
-            return ca.vertcat(_HALF_ROOT * (a + b), _HALF_ROOT * (a - b), v)
-        return ca.vertcat(*self.parts)
+            return _HALF_ROOT * (a + b), _HALF_ROOT * (a - b), v
+        return self.parts
 
     def _mirrors(self, label: str) -> Iterator[tuple[Mirror, Expression]]:
         if isinstance(self.cone, Hermitian):
@@ -98,6 +102,9 @@ class Placement:
         return turned
 
 
+_second_order = cache(SecondOrder)  # cones are immutable, and a model may have thousands of one size
+
+
 @cache
 def _packing(cone: Hermitian) -> tuple[list[int], ca.DM]:
     part, row, column = cone.entries
@@ -118,6 +125,8 @@ def _scalar(value: Any, argument: str, title: str) -> Expression:
 
 def _column(value: Any, title: str) -> Expression:
     vector = as_expression(value, f"`v` of {title}")
+    if vector.is_column():
+        return vector
     if min(vector.shape) > 1:
         raise ModelError(f"`v` of {title} must be a vector, but has shape {vector.shape}. Use casadi.vec on it.")
     return ca.vec(vector)
@@ -140,7 +149,7 @@ def nonneg(v: Any, *, name: str | None = None) -> Constraint:
     what = f"`v` of {_title('nonneg', name)}"
     entries = as_expression(v, what)
     refuse_comparison(entries, what)
-    column = ca.vec(entries)
+    column = as_column(entries)
     return Constraint("nonneg", Nonnegative(column.numel()), (column,), name)
 
 
@@ -148,14 +157,14 @@ def soc(t: Any, v: Any, *, name: str | None = None) -> Constraint:
     """The second-order cone constraint ||v|| <= t."""
     title = _title("soc", name)
     parts = _scalar(t, "t", title), _column(v, title)
-    return Constraint("soc", SecondOrder(1 + parts[1].numel()), parts, name)
+    return Constraint("soc", _second_order(1 + parts[1].numel()), parts, name)
 
 
 def rotated_soc(a: Any, b: Any, v: Any, *, name: str | None = None) -> Constraint:
     """The rotated second-order cone constraint ||v||^2 <= 2ab with a, b >= 0."""
     title = _title("rotated_soc", name)
     parts = _scalar(a, "a", title), _scalar(b, "b", title), _column(v, title)
-    return Constraint("rotated_soc", SecondOrder(2 + parts[2].numel()), parts, name)
+    return Constraint("rotated_soc", _second_order(2 + parts[2].numel()), parts, name)
 
 
 def psd(M: Any, *, name: str | None = None) -> Constraint:
@@ -200,5 +209,5 @@ def svec(M: Any) -> Any:
     check = SymmetryCheck(ca.symvar(graph), [(Mirror("`M` of svec", matrix.size1(), 1), graph)])
     if check.pending and is_transparent(check.function):
         check.run(check.generic_points())
-    rows = constraint._coordinates()
+    (rows,) = constraint._coordinates()
     return rows.full().ravel() if isinstance(rows, ca.DM) and not isinstance(M, ca.DM) else rows

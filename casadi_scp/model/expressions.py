@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import casadi as ca
@@ -14,13 +15,16 @@ Expression = Any  # casadi.SX, casadi.MX or casadi.DM
 Vector = NDArray[np.float64]
 Indices = NDArray[np.int_]
 
+_SYMBOLIC = ca.SX, ca.MX
 _OPEN_FUNCTIONS = {"SXFunction", "MXFunction", "Map", "OmpMap", "ThreadMap", "MapSum"}
 
 
 def as_expression(value: Any, what: str) -> Expression:
     """`value` as SX, MX or DM. A flat list is stacked into a column; a list of lists gives a matrix."""
-    if isinstance(value, ca.SX | ca.MX):
+    if isinstance(value, _SYMBOLIC):
         return value
+    if isinstance(value, float) and math.isfinite(value):
+        return ca.DM(value)
     for conversion in ("__SX__", "__MX__"):  # the structures of casadi.tools
         if not isinstance(value, ca.DM) and hasattr(value, conversion):
             return getattr(value, conversion)()
@@ -134,6 +138,15 @@ def serialised(function: ca.Function) -> bytes:
     return (letters[0::2] | letters[1::2] << 4).tobytes()
 
 
+# Passing a matrix to one of CasADi's functions costs as much as thirty calls of its own methods, so these two ask first.
+def as_column(matrix: Expression) -> Expression:
+    return matrix if matrix.is_column() else ca.vec(matrix)
+
+
+def dense(matrix: Expression) -> Expression:
+    return matrix if matrix.is_dense() else ca.densify(matrix)
+
+
 def from_vector(values: Vector) -> ca.DM:
     return ca.DM(values) if values.size else ca.DM(0, 1)
 
@@ -151,5 +164,4 @@ def nonzeros(expression: Expression, indices: NDArray[np.int_] | None = None) ->
 
 def triplet(sparsity: ca.Sparsity) -> tuple[NDArray[np.int_], NDArray[np.int_]]:
     """The row and the column of each nonzero."""
-    counts = np.diff(np.array(sparsity.colind(), dtype=int))
-    return np.array(sparsity.row(), dtype=int), np.repeat(np.arange(sparsity.size2()), counts)
+    return np.array(sparsity.row(), dtype=int), np.array(sparsity.get_col(), dtype=int)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
@@ -12,12 +12,13 @@ from ..algebra import Cone, Nonnegative, Product
 from ..errors import ModelError, suggestion
 from .constraints import Constraint, Placement
 from .derivatives import Derivatives, differentiate
-from .expressions import Expression, Vector, as_expression, is_transparent, refuse_comparison
+from .expressions import Expression, Vector, as_column, as_expression, dense, is_transparent, refuse_comparison
 from .lock import SYMBOLIC_WORK
 from .memory import require_room_for_model
 from .symmetry import SymmetryCheck
 
 _KEYS = ("x", "p", "f", "r", "g", "h", "G")
+_Named = Mapping[str, Sequence[Expression]]
 
 
 class Model:
@@ -49,13 +50,14 @@ class Model:
 
         self.g_names: list[str] | None = None  # for a front end whose rows are not the user's own g
         self.symbols: tuple[Expression, Expression] | None = (x, p)
-        c = ca.densify(ca.vertcat(kind(0, 1), g, h, *blocks.values()))
-        named = {"nlp['f']": f, "nlp['r']": r, "nlp['g']": g, "nlp['h']": h, **blocks}
-        self.values = _function_of(ca.vec(x), ca.vec(p), [f + ca.sumsqr(r) / 2 if r.numel() else f, c], named)
+        c = dense(ca.vcat([kind(0, 1), g, h, *(column for columns in blocks.values() for column in columns)]))
+        x, p = as_column(x), as_column(p)
+        named = {"nlp['f']": [f], "nlp['r']": [r], "nlp['g']": [g], "nlp['h']": [h], **blocks}
+        self.values = _function_of(x, p, [f + ca.sumsqr(r) / 2 if r.numel() else f, c], named)
         self._parts = None
         if hessian == "gauss_newton" and r.numel():
-            self._parts = ca.Function("parts", [ca.vec(x), ca.vec(p)], [f, c, r])
-        self._symmetry = _symmetry_check(ca.vec(x), ca.vec(p), mirrors)
+            self._parts = ca.Function("parts", [x, p], [f, c, r])
+        self._symmetry = _symmetry_check(x, p, mirrors)
         self._expand, self._hessian = expand, hessian
         self._built: dict[str, Any] = {}
 
@@ -138,14 +140,18 @@ def _read_nlp(nlp: Mapping[str, Any]) -> dict[str, Expression]:
 
 
 def _require_kind(value: Expression, kind: type, what: str) -> None:
-    if not isinstance(value, kind | ca.DM):
+    if not isinstance(value, (kind, ca.DM)):
         raise ModelError(
             f"{what} is {type(value).__name__}, but nlp['x'] is {kind.__name__}. Use one of them throughout."
         )
 
 
 def _dense_column(value: Expression, kind: type) -> Expression:
-    return ca.densify(ca.vec(kind(value)))
+    return dense(as_column(_as_kind(value, kind)))
+
+
+def _as_kind(value: Expression, kind: type) -> Expression:
+    return value if isinstance(value, kind) else kind(value)
 
 
 def as_cone_list(cones: Any) -> list[Any]:
@@ -160,12 +166,11 @@ def as_cone_list(cones: Any) -> list[Any]:
     ]
 
 
-def _place(
-    entries: list[Any], stacked: Expression, kind: type
-) -> tuple[list[Placement], dict[str, Expression], list[Any]]:
+def _place(entries: list[Any], stacked: Expression, kind: type) -> tuple[list[Placement], _Named, list[Any]]:
     """Each entry's place in G, the named pieces of G, and the matrices whose symmetry must be checked."""
     taken = sum(entry.dim for entry in entries if isinstance(entry, Cone))
-    placements, blocks, mirrors = [], {}, []
+    placements, mirrors = [], []
+    blocks: dict[str, Sequence[Expression]] = {}
     start = run_start = used = 0
     for k, entry in enumerate(entries):
         if not isinstance(entry, Constraint | Cone):
@@ -184,27 +189,27 @@ def _place(
             used += entry.dim
             if k + 1 == len(entries) or not isinstance(entries[k + 1], Cone):
                 rows = stacked if used - run_start == stacked.numel() else stacked[run_start:used]
-                blocks[f"nlp['G'][{run_start}:{used}]"] = rows
+                blocks[f"nlp['G'][{run_start}:{used}]"] = [rows]
         else:
             label = f"cones[{k}] ({entry.kind if entry.name is None else repr(entry.name)})"
             for part in entry.parts:
                 _require_kind(part, kind, label)
             placements.append(Placement(label, entry.cone, start, entry.kind == "rotated_soc"))
-            blocks[label] = kind(entry._coordinates())
-            mirrors += [(mirror, kind(matrix)) for mirror, matrix in entry._mirrors(label)]
+            blocks[label] = entry._coordinates()
+            mirrors += [(mirror, _as_kind(matrix, kind)) for mirror, matrix in entry._mirrors(label)]
         start += placements[-1].cone.dim
     return placements, blocks, mirrors
 
 
-def _function_of(x: Expression, p: Expression, outputs: list[Expression], named: dict[str, Expression]) -> ca.Function:
+def _function_of(x: Expression, p: Expression, outputs: list[Expression], named: _Named) -> ca.Function:
     """The Function (x, p) -> outputs; an error names the piece of the model that has a free symbol."""
     try:
         function = ca.Function("values", [x, p], outputs, {"allow_free": True})
     except RuntimeError:
         raise ModelError("A symbol appears twice in nlp['x'] and nlp['p']. List each one once.") from None
     if function.has_free():
-        for what, expression in named.items():
-            if free := ca.Function("piece", [x, p], [expression], {"allow_free": True}).get_free():
+        for what, expressions in named.items():
+            if free := ca.Function("piece", [x, p], [*expressions], {"allow_free": True}).get_free():
                 raise ModelError(f"{what} depends on the free symbol {free[0]!r}. Add it to nlp['x'] or nlp['p'].")
     return function
 
@@ -213,7 +218,7 @@ def _symmetry_check(x: Expression, p: Expression, mirrors: list[Any]) -> Symmetr
     try:
         check = SymmetryCheck([x, p], mirrors)
     except RuntimeError:  # a free symbol above the diagonal, which G never reads
-        _function_of(x, p, [matrix for _, matrix in mirrors], {mirror.what: matrix for mirror, matrix in mirrors})
+        _function_of(x, p, [matrix for _, matrix in mirrors], {mirror.what: [matrix] for mirror, matrix in mirrors})
         raise
     if not check.pending:
         return check
