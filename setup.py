@@ -12,7 +12,7 @@ setup(
         Extension(
             "casadi_scp.routes.native._native",
             sources=["casadi_scp/routes/native/_native.c"],
-            depends=sorted(glob("casadi_scp/runtime/**/*.[ch]", recursive=True)),
+            depends=sorted(glob("casadi_scp/**/*.[ch]", recursive=True)),
             extra_compile_args=["/std:c11"] if uses_msvc else ["-O3", "-fno-math-errno", "-fno-wrapv"],
             py_limited_api=True,
             optional=True,

@@ -138,7 +138,7 @@ def serialised(function: ca.Function) -> bytes:
     return (letters[0::2] | letters[1::2] << 4).tobytes()
 
 
-# Passing a matrix to one of CasADi's functions costs as much as thirty calls of its own methods, so these two ask first.
+# Passing a matrix to a function of CasADi costs as much as thirty calls of its own methods, so these two ask first.
 def as_column(matrix: Expression) -> Expression:
     return matrix if matrix.is_column() else ca.vec(matrix)
 

@@ -1,4 +1,4 @@
-/* The Python extension around the runtime. binding.py is its only caller, and checks every size. */
+/* The Python extension around the runtime. Its callers in this package check every size. */
 #define Py_LIMITED_API 0x030A0000 /* one build serves Python 3.10 and all later ones */
 #include <Python.h>
 #include <stdlib.h>
@@ -13,6 +13,7 @@
 #include "../../runtime/all.c"
 #include "../../runtime/stages/interpreter.c"
 #include "../../runtime/stages/secants.c"
+#include "elimination.c"
 
 #define SECONDS_BETWEEN_SIGNAL_CHECKS 0.02
 
@@ -309,7 +310,34 @@ static PyObject *evaluate(PyObject *module, PyObject *arguments) {
     return call.failed ? NULL : Py_BuildValue("");
 }
 
+static int length(PyObject *integers) { return (int)(view_array(integers).bytes / sizeof(int)); }
+
+static edge_list read_edges(PyObject *arrays) {
+    return (edge_list){length(item(arrays, "place")), length(item(arrays, "first")), table(arrays, "first"),
+                       table(arrays, "second"),       table(arrays, "place"),        table(arrays, "head"),
+                       table(arrays, "next")};
+}
+
+static PyObject *panels(PyObject *module, PyObject *arrays) {
+    const edge_list edges = read_edges(arrays);
+    int *start = table(arrays, "start"), *heights = table(arrays, "heights"), *work = table(arrays, "work");
+    (void)module;
+    return PyErr_Occurred() ? NULL : PyLong_FromLong(find_panels(&edges, start, heights, work));
+}
+
+static PyObject *panel_rows(PyObject *module, PyObject *arrays) {
+    const edge_list edges = read_edges(arrays);
+    const int count = length(item(arrays, "end")), *start = table(arrays, "start");
+    int *end = table(arrays, "end"), *rows = table(arrays, "rows"), *work = table(arrays, "work");
+    (void)module;
+    if (PyErr_Occurred()) return NULL;
+    list_panel_rows(&edges, count, start, end, rows, work);
+    return Py_BuildValue("");
+}
+
 static PyMethodDef methods[] = {
+    {"panels", panels, METH_O, "find_panels of elimination.c, on a dict of arrays."},
+    {"panel_rows", panel_rows, METH_O, "list_panel_rows of elimination.c, on a dict of arrays."},
     {"measure", measure, METH_VARARGS, "The lengths of a problem's two work arrays."},
     {"prepare", prepare, METH_VARARGS, "Binds tables, settings, BLAS, memory and the model into a context."},
     {"evaluate", evaluate, METH_VARARGS, "Runs one pass of a model outside a solve. None fills the spare arguments."},

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ...algebra import Albert, Cone, Hermitian, SecondOrder
+from ...algebra import Albert, Hermitian, SecondOrder
 from ...model.derivatives import Indices
 from ...model.model import Model
 
@@ -22,37 +23,46 @@ SECOND_ORDER, MATRIX, ALBERT = 1, 2, 3
 @dataclass(frozen=True)
 class Block:
     kind: int
-    cone: Cone
+    cone: Any  # SecondOrder or Hermitian, as `kind` says
     rows: Indices  # of c, one for each coordinate
 
     @property
     def order(self) -> int:
-        return self.cone.order if isinstance(self.cone, Hermitian) else 0
+        return 0 if self.kind == SECOND_ORDER else self.cone.order
 
     @property
     def parts(self) -> int:
-        return self.cone.parts if isinstance(self.cone, Hermitian) else 0
+        return 0 if self.kind == SECOND_ORDER else self.cone.parts
 
-    def matrix_places(self) -> tuple[Indices, Indices]:
-        """Each coordinate's row and column in the first block column of the real embedding."""
-        if not isinstance(self.cone, Hermitian):
-            return np.zeros_like(self.rows), np.zeros_like(self.rows)
-        part, row, column = self.cone.entries
-        return part * self.order + row, column
+    @property
+    def places(self) -> Indices:
+        """Three rows: each coordinate, and its row and column in the first block column of the real embedding."""
+        return _vector_places(self.rows.size) if self.kind == SECOND_ORDER else _matrix_places(self.cone)
+
+
+@lru_cache(16)
+def _vector_places(dim: int) -> Indices:
+    return np.outer([1, 0, 0], np.arange(dim))
+
+
+@lru_cache(16)
+def _matrix_places(cone: Hermitian) -> Indices:
+    part, row, column = cone.entries
+    return np.stack([np.arange(cone.dim), part * cone.order + row, column])
 
 
 def split_cones(model: Model, zero_rows: NDArray[np.bool_]) -> tuple[Indices, list[Block]]:
     """The kind of each row of c, and the blocks. A row that is in no block keeps a zero multiplier."""
     kinds = np.repeat([ROW_BOUNDED, ROW_ZERO, ROW_IN_BLOCK], [model.n_g, model.n_h, model.cone.dim])
-    blocks = []
+    blocks, cone_rows = [], np.arange(model.cone_rows.start, model.m)
     for placement in model.placements:
-        cone, rows = placement.cone, model.cone_rows.start + placement.start + np.arange(placement.cone.dim)
-        if isinstance(cone, Albert):
+        cone, rows = placement.cone, cone_rows[placement.rows]
+        if isinstance(cone, SecondOrder):
+            pieces = [Block(SECOND_ORDER, cone, rows)]
+        elif isinstance(cone, Albert):
             pieces = [Block(ALBERT, cone, rows)]
         elif isinstance(cone, Hermitian):
             pieces = _diagonal_blocks(cone, rows, zero_rows[rows])
-        elif isinstance(cone, SecondOrder):
-            pieces = [Block(SECOND_ORDER, cone, rows)]
         else:
             kinds[rows], pieces = ROW_NONNEGATIVE, []
         for piece in pieces:

@@ -11,7 +11,7 @@ from ...model.derivatives import Derivatives, Indices
 from ...model.memory import require_memory
 from ...model.model import Model
 from .blocks import MATRIX, ROW_IN_BLOCK, SECOND_ORDER, Block, split_cones
-from .ordering import Supernodes, analyze
+from .ordering import Supernodes, analyze, offsets
 
 Tables = dict[str, Any]
 
@@ -37,10 +37,8 @@ def build_tables(model: Model, derivatives: Derivatives) -> Tables:
     jacobian_pairs = np.stack([node[n + derivatives.jacobian_row[in_matrix]], derivatives.jacobian_column[in_matrix]])
     hessian_pairs = np.stack([derivatives.hessian_row, derivatives.hessian_column])
 
-    cliques = [support for support, chosen in zip(columns.supports(), expanded, strict=True) if not chosen]
     first, second = np.hstack([jacobian_pairs, hessian_pairs, expanded_pairs])
-    factor = analyze(len(signs), first, second, cliques)
-    require_memory(16 * int(factor.offset[-1]), "the Newton matrix and its factor")
+    factor = analyze(len(signs), first, second, *columns.cliques(~expanded))
     jacobian_position = np.full(in_matrix.size, -1)
     jacobian_position[in_matrix] = factor.positions(*jacobian_pairs)
     order = np.argsort(factor.place)
@@ -82,7 +80,7 @@ def build_tables(model: Model, derivatives: Derivatives) -> Tables:
     }
 
 
-_NO_PAIRS = np.zeros((2, 0), dtype=int)
+_NO_PAIRS, _NO_PLACES = np.zeros((2, 0), dtype=int), np.zeros((3, 0), dtype=int)
 
 
 def _joined(arrays: Any) -> Indices:
@@ -111,24 +109,23 @@ class _BlockColumns:
         owners, support = np.divmod(np.unique(block * model.n + variable), model.n)
         return cls(nonzero, block, slack, variable, support, np.bincount(owners, minlength=len(blocks)))
 
-    def supports(self) -> list[Indices]:
-        return np.split(self.support, np.cumsum(self.counts))[:-1]
+    def cliques(self, condensed: np.ndarray) -> tuple[Indices, Indices]:
+        return self.support[condensed.repeat(self.counts)], self.counts[condensed]
 
     def tables(self, blocks: list[Block], condensed: np.ndarray, place: Indices) -> Tables:
         (chosen,) = np.nonzero(condensed[self.block])
         keys = self.block[chosen] * place.size + place[self.variable[chosen]]
         chosen = chosen[np.argsort(keys, kind="stable")]
         columns, counts = np.unique(keys, return_counts=True)
-        places = [block.matrix_places() for block in blocks]
-        slack = self.slack[chosen]
+        coordinate, row, column = np.hstack([_NO_PLACES, *(block.places for block in blocks)])[:, self.slack[chosen]]
         return {
-            "block_column_start": np.r_[0, np.cumsum(self.counts * condensed)],
+            "block_column_start": offsets(self.counts * condensed),
             "column_node": columns % place.size,
-            "column_start": np.r_[0, np.cumsum(counts)],
+            "column_start": offsets(counts),
             "entry_nonzero": self.nonzero[chosen],
-            "entry_coordinate": _joined(np.arange(block.rows.size) for block in blocks)[slack],
-            "entry_row": _joined(rows for rows, _ in places)[slack],
-            "entry_column": _joined(columns for _, columns in places)[slack],
+            "entry_coordinate": coordinate,
+            "entry_row": row,
+            "entry_column": column,
         }
 
 

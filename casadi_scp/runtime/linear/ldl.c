@@ -1,6 +1,6 @@
 #include "ldl.h"
 
-/* subsolvers/ordering.py sizes the scratch for this width. */
+/* routes/native/ordering.py sizes the scratch for this width. */
 enum { STRIP = 32, SMALLEST_BLAS_UPDATE = 1500 };
 
 typedef struct {
