@@ -19,11 +19,12 @@ from .stages.kernels import WEIGHT, P, Pass, X, Y
 from .stages.program import Program, compile_program
 from .stages.quadratic import quadratic_form
 from .stages.search import OBJECTIVE, RESIDUAL, find_copies
-from .stages.stage import Stage, repeated_stage, single_stage
+from .stages.stage import Stage, repeated_stage, single_stage, whole_stage
 from .stages.terms import Terms, multiplied_out, with_factors_spread
 
 __all__ = ["Derivatives", "Indices", "differentiate"]
 
+_TINY = 150  # instructions; such a model is differentiated sooner than searched
 _MOST_TERMS_A_NODE = 2
 _NO_TERMS = Terms(np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0))
 
@@ -82,6 +83,9 @@ def differentiate(values: ca.Function, expand: bool | None, hessian: str, parts:
     stages: list[Stage]
     if plain is None:
         stages, objective, known = [], "known" if may_be_quadratic else "general", Numbers(*[_NO_TERMS] * 4)
+    elif plain.n_instructions() <= _TINY and hessian != "quasi_newton":
+        stages, known = [_as_stage(plain)], Numbers(*[_NO_TERMS] * 4)
+        objective = "quadratic" if may_be_quadratic and _is_quadratic(stages[0]) else "general"
     else:
         stages, objective, known = _stages_of(Graph(plain), m, may_be_quadratic)
     differentiated = [(stage, differentiate_stage(stage, objective, True, hessian)) for stage in stages]
@@ -101,8 +105,20 @@ def differentiate(values: ca.Function, expand: bool | None, hessian: str, parts:
         hessian_column=assembly.hessian_column,
         n_hessian_constant=assembly.n_hessian_constant,
         quadratic=objective != "general",
-        zero_rows=_zero_rows(m, known.values, stages, foreign, assembly.jacobian_row),
+        zero_rows=_zero_rows(m, known.values, [stage for stage, _ in differentiated], assembly.jacobian_row),
     )
+
+
+def _as_stage(plain: ca.Function) -> Stage:
+    x, p = plain.sx_in()
+    f, c, r = [*plain.call([x, p], True, False), ca.SX(0, 1)][:3]
+    return whole_stage(x, p, f, c, r, np.arange(c.numel()), is_foreign=False)
+
+
+def _is_quadratic(stage: Stage) -> bool:
+    """|x| has a zero Hessian too, so a formula with kinks does not count."""
+    residuals_are_affine = not stage.r.numel() or stage.r.is_smooth() and ca.is_linear(stage.r, stage.x)
+    return bool(residuals_are_affine and stage.f.is_smooth() and ca.is_quadratic(stage.f, stage.x))
 
 
 def _stages_of(graph: Graph, m: int, may_be_quadratic: bool) -> tuple[list[Stage], str, Numbers]:
@@ -153,19 +169,23 @@ def _with_slope(known: Numbers, separation: Separation) -> Numbers:
     return Numbers(known.values, known.slope, jacobian, known.hessian)
 
 
-def _zero_rows(
-    m: int, affine: Terms, stages: list[Stage], foreign: Stage | None, jacobian_row: Indices
-) -> NDArray[np.bool_]:
-    zero = np.ones(1 + m, dtype=bool)
-    zero[affine.row] = False
-    zero = zero[1:]
-    for rows in (jacobian_row, *(stage.rows for stage in stages)):
-        zero[rows] = False
-    if foreign is not None and zero[rows := foreign.rows[:, 0]].any():
-        function = ca.Function("rows", [foreign.x, foreign.p], [foreign.c])
-        if not is_plain(function):
-            zero[rows] = False
-        else:
-            zero[rows] &= function(0, 0).full().ravel() == 0
-            zero[rows] &= ~np.array(ca.which_depends(foreign.c, ca.vertcat(foreign.x, foreign.p), 1, True), dtype=bool)
+def _zero_rows(m: int, affine: Terms, stages: list[Stage], jacobian_row: Indices) -> NDArray[np.bool_]:
+    zero = np.ones(m, dtype=bool)
+    zero[affine.row[affine.row > OBJECTIVE] - 1] = zero[jacobian_row] = False
+    for stage in stages:
+        if zero[stage.rows].any():
+            zero[stage.rows] &= _vanishing(stage)[:, None]
     return zero
+
+
+def _vanishing(stage: Stage) -> NDArray[np.bool_]:
+    """The stage's rows that are zero whatever its inputs."""
+    if isinstance(stage.c, ca.SX):
+        flags = np.zeros(stage.c.numel(), dtype=bool)
+        flags[ca.sparsify(stage.c).row()] = True
+        return ~flags
+    function = ca.Function("rows", [stage.x, stage.p], [stage.c])
+    if not is_plain(function):
+        return np.zeros(stage.c.numel(), dtype=bool)
+    depends = np.array(ca.which_depends(stage.c, ca.vertcat(stage.x, stage.p), 1, True), dtype=bool)
+    return ~depends & (function(0, 0).full().ravel() == 0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import accumulate
 
 import casadi as ca
 import numpy as np
@@ -174,6 +175,8 @@ class Assembly:
         return _pass(sizes, sums, kernels)
 
     def _affine_sums(self, output: int, terms: Terms) -> list[Sum]:
+        if not len(terms):
+            return []
         sources = np.searchsorted([1, 1 + self._n], terms.node, "right")
         parts = ((ONE, 0, terms[sources == 0]), (X, 1, terms[sources == 1]), (P, 1 + self._n, terms[sources == 2]))
         return [Sum(output, source, part.row, part.node - first, part.weight) for source, first, part in parts]
@@ -185,8 +188,9 @@ def _no_entries(stage: Stage) -> Indices:
 
 def _merged(tables: list[Indices]) -> tuple[Indices, list[Indices]]:
     """The distinct keys in order, and each table with its keys replaced by their places."""
-    pattern, places = np.unique(np.concatenate([table.ravel() for table in tables]), return_inverse=True)
-    ends = np.cumsum([table.size for table in tables]).tolist()
+    keys = np.concatenate([table.ravel() for table in tables])
+    pattern, places = np.unique(keys, return_inverse=True) if keys.size else (keys, keys)
+    ends = accumulate(table.size for table in tables)
     return pattern, [
         places[end - table.size : end].reshape(table.shape) for table, end in zip(tables, ends, strict=True)
     ]
@@ -194,6 +198,8 @@ def _merged(tables: list[Indices]) -> tuple[Indices, list[Indices]]:
 
 def _triangles(start: Indices) -> Indices:
     """The pairs (i, j) with j <= i inside each range start[k]:start[k + 1], by rows."""
+    if start.size == 1:
+        return np.zeros((2, 0), dtype=int)
     sizes = np.diff(start)
     require_memory(
         _BYTES_AN_ESTIMATE * int((sizes * (sizes + 1) // 2).sum()),

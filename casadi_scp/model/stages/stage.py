@@ -106,7 +106,9 @@ def single_stage(graph: Graph, terms: Terms) -> Stage:
     return Stage(x, p, ca.SX(0, 1), f, c, r, *tables)
 
 
-def whole_stage(x: Expression, p: Expression, f: Expression, c: Expression, r: Expression, rows: Indices) -> Stage:
-    """A foreign stage with one copy, which takes all of x and p."""
+def whole_stage(
+    x: Expression, p: Expression, f: Expression, c: Expression, r: Expression, rows: Indices, is_foreign: bool = True
+) -> Stage:
+    """A stage with one copy, which takes all of x and p."""
     tables = np.arange(x.numel())[:, None], np.arange(p.numel())[:, None], np.zeros((0, 1)), rows[:, None]
-    return Stage(x, p, type(x)(0, 1), f, c, r, *tables, is_foreign=True)
+    return Stage(x, p, type(x)(0, 1), f, c, r, *tables, is_foreign)

@@ -7,8 +7,6 @@ from functools import cached_property
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy import sparse
 
 from ...model.expressions import Indices
 from ...model.memory import require_memory
@@ -72,7 +70,7 @@ class Supernodes:
 def analyze(size: int, first: Indices, second: Indices, members: Indices, counts: Indices) -> Supernodes:
     """The factor's structure for a symmetric matrix with these off-diagonal entries, and with dense blocks.
 
-    `members` has the nodes of each block in turn, and `counts` how many each has.
+    `members` has the nodes of each block in turn and in order, and `counts` how many each has.
     """
     counts = counts[counts > 0]
     place = np.argsort(_minimum_degree_order(size, first, second, members, counts))
@@ -97,9 +95,11 @@ def analyze(size: int, first: Indices, second: Indices, members: Indices, counts
     return Supernodes(arrays["place"].astype(int), start, pattern_start, arrays["rows"].astype(int))
 
 
-def offsets(counts: ArrayLike) -> Indices:
+def offsets(counts: np.ndarray) -> Indices:
     """Where each of some runs starts, and where the last ends."""
-    return np.concatenate([[0], np.cumsum(counts, dtype=int)])
+    starts = np.zeros(len(counts) + 1, dtype=int)
+    np.add.accumulate(counts, dtype=int, out=starts[1:])
+    return starts
 
 
 def _minimum_degree_order(size: int, first: Indices, second: Indices, members: Indices, counts: Indices) -> Indices:
@@ -110,12 +110,12 @@ def _minimum_degree_order(size: int, first: Indices, second: Indices, members: I
     (rest,), (last,) = np.nonzero(~is_last), np.nonzero(is_last)
     if not rest.size:
         return last
-    # Every block, entry and node is a row of one matrix, whose columns meet where the nodes are neighbours.
-    nodes = np.concatenate([members, np.column_stack([first, second]).ravel(), rest])
-    starts = offsets(np.concatenate([counts, np.full(first.size, 2), np.ones(rest.size, dtype=int)]))
-    groups = sparse.csr_matrix((np.ones(nodes.size, dtype=bool), nodes, starts), (starts.size - 1, size))
-    groups = groups[:, rest] if last.size else groups
-    graph = groups.T @ groups
-    graph.sort_indices()
-    order = ca.Sparsity(rest.size, rest.size, graph.indptr.tolist(), graph.indices.tolist()).amd()
+    # Every block and every entry is a column of one pattern, whose rows meet where the nodes are neighbours.
+    ends = np.column_stack([np.minimum(first, second), np.maximum(first, second)])[first != second]
+    nodes = np.concatenate([members, ends.ravel()])
+    starts = np.concatenate([starts, members.size + 2 + 2 * np.arange(len(ends))])
+    if last.size:
+        nodes, starts = (np.cumsum(~is_last) - 1)[nodes[~is_last[nodes]]], offsets(~is_last[nodes])[starts]
+    groups = ca.Sparsity(rest.size, starts.size - 1, starts.tolist(), nodes.tolist())
+    order = (ca.mtimes(groups, groups.T) + ca.Sparsity.diag(rest.size)).amd()
     return np.concatenate([rest[order], last])

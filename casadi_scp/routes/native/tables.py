@@ -24,7 +24,7 @@ def build_tables(model: Model, derivatives: Derivatives) -> Tables:
     largest = int(columns.counts[~expanded].max(initial=0))
     require_memory(16 * largest**2, f"a cone that couples {largest} variables")
 
-    kept = np.r_[np.ones(n, dtype=bool), row_kind != ROW_IN_BLOCK]
+    kept = np.concatenate([np.ones(n, dtype=bool), row_kind != ROW_IN_BLOCK])
     kept[n + _joined(block.rows for block, chosen in zip(blocks, expanded, strict=True) if chosen)] = True
     node = np.where(kept, np.cumsum(kept) - 1, -1)
     signs = [1] * n + [-1] * int(kept[n:].sum())
