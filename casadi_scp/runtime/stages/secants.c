@@ -21,9 +21,8 @@ enum { SECANT_SLOPE, SECANT_LAST_SLOPE, SECANT_LAST_X, SECANT_STEP, SECANT_MISS,
 
 /* A step this small, beside x, changes the slopes by little more than their rounding. */
 #define SECANT_LEAST_STEP 1e-10
-#ifndef COSINE
-#define COSINE 0.1
-#endif
+/* Below this cosine between step and miss, the rank-one update would be huge. */
+#define SECANT_LEAST_COSINE 1e-2
 
 typedef struct {
     int size;
@@ -40,11 +39,13 @@ SCP_API void scp_forget_secants(const scp_secants *secants, double *memory) {
     for (size_t k = 0; k < total; k++) memory[SECANT_LAST_X * total + k] = NAN;
 }
 
-/* Makes the estimate reproduce the change of the slopes along the step. */
+/* Makes the estimate reproduce the change of the slopes along the step: by the symmetric rank-one update, which gives
+ * way to Powell's symmetric Broyden update as the cosine falls. A variable's unit is the longest step that it has made.
+ */
 static void update_element(const secant_element *element) {
     double *step = element->vectors[SECANT_STEP], *miss = element->vectors[SECANT_MISS], *entry = element->hessian;
     const double *reach = element->vectors[SECANT_REACH];
-    double overlap = 0, step_square = 0, miss_square = 0, rank_one, mixed, along;
+    double overlap = 0, step_square = 0, miss_square = 0, share, rank_one, mixed, along;
     for (int i = 0; i < element->size; i++, entry++) {
         for (int j = 0; j < i; j++, entry++) {
             miss[i] -= *entry * step[j];
@@ -60,13 +61,10 @@ static void update_element(const secant_element *element) {
         step[i] = reach[i] > 0 ? length / reach[i] : 0;
     }
     if (!(miss_square > 0 && isfinite(miss_square))) return;
-    {
-        double share = overlap * overlap / (step_square * miss_square) / (COSINE * COSINE);
-        if (share > 1) share = 1;
-        rank_one = share > 0 ? share / overlap : 0;
-        mixed = (1 - share) / step_square;
-        along = mixed * overlap / step_square;
-    }
+    share = fmin(1, overlap / step_square * overlap / miss_square / (SECANT_LEAST_COSINE * SECANT_LEAST_COSINE));
+    rank_one = share > 0 ? share / overlap : 0;
+    mixed = (1 - share) / step_square;
+    along = mixed * overlap / step_square;
     entry = element->hessian;
     for (int i = 0; i < element->size; i++) {
         const double of_miss = rank_one * miss[i] + mixed * step[i], of_step = mixed * miss[i] - along * step[i];
