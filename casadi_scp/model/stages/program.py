@@ -21,7 +21,7 @@ _CODES = np.zeros(256, dtype=np.intc)
 _CODES[list(OPERATIONS)] = _FIRST_OPERATION + np.arange(len(OPERATIONS))
 _MULTIPLY = int(_CODES[ca.OP_MUL])
 
-_SHORT_TAPE = 2000  # steps
+_SHORT_TAPE = 1000  # steps
 
 
 @dataclass(frozen=True)

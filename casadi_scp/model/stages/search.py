@@ -19,7 +19,7 @@ from .terms import Terms
 # Row 0 is f, and row i + 1 is c[i]. A term of row RESIDUAL adds half its square to f.
 OBJECTIVE, RESIDUAL = 0, -1
 
-_LEAST_SAVING = 100  # nodes; setting up one more stage costs about as much as differentiating these
+_LEAST_SAVING = 200  # nodes; setting up one more stage costs about as much as differentiating these
 _LEAST_REGROUPED = 1000  # nodes
 _MOST_REPEATED_WORK = 8  # all copies together, in multiples of the graph
 _MOST_VARIANTS = 16  # of equal formulas that share their nodes differently

@@ -12,6 +12,13 @@
 #define SCP_HOT
 #endif
 
+/* For a function whose loops vanish once it is inlined with a constant. */
+#if defined(__GNUC__) && defined(__OPTIMIZE__) && !defined(__OPTIMIZE_SIZE__)
+#define SCP_INLINE static inline __attribute__((always_inline))
+#else
+#define SCP_INLINE static inline
+#endif
+
 /* Below this order LAPACK's call overhead outweighs its speed. */
 enum { SCP_LAPACK_ORDER = 32 };
 

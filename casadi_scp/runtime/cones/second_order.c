@@ -6,22 +6,23 @@
 
 enum { WEIGHTS = 0, ROOTS = 3, POINT_DET = 6, AXIS = 7 }; /* the state; the scaled point follows the axis */
 enum { HIGH, LOW, ACROSS };
+enum { SMALL_DIM = 4 };
 
 static scp_cone_size lorentz_size(const scp_block *block) {
     scp_cone_size size = {AXIS + 2 * (size_t)block->dim, 3 * (size_t)block->dim, 0, 2};
     return size;
 }
 
-static inline double tail_dot(int dim, const double *u, const double *v) {
+SCP_INLINE double tail_dot(int dim, const double *u, const double *v) {
     double sum = 0;
     for (int i = 1; i < dim; i++) sum += u[i] * v[i];
     return sum;
 }
 
-static inline double tail_norm(int dim, const double *u) { return sqrt(tail_dot(dim, u, u)); }
+SCP_INLINE double tail_norm(int dim, const double *u) { return sqrt(tail_dot(dim, u, u)); }
 
 /* Not positive outside the cone. */
-static inline double determinant(int dim, const double *u) {
+SCP_INLINE double determinant(int dim, const double *u) {
     const double radius = tail_norm(dim, u);
     return (u[0] - radius) * fabs(u[0] + radius);
 }
@@ -31,7 +32,7 @@ static void lorentz_shift(const scp_block *block, double amount, double *u) {
     u[0] += amount;
 }
 
-static void lorentz_product(const scp_block *block, const double *u, const double *v, double *out) {
+SCP_INLINE void lorentz_product(const scp_block *block, const double *u, const double *v, double *out) {
     out[0] = u[0] * v[0] + tail_dot(block->dim, u, v);
     for (int i = 1; i < block->dim; i++) out[i] = u[0] * v[i] + v[0] * u[i];
 }
@@ -57,7 +58,7 @@ static double lorentz_project(const scp_block *block, const double *u, double sm
 }
 
 /* Applies the operator with W's eigenvectors and the three given eigenvalues. */
-static inline void apply_along_axis(const scp_block *block, const double *factors, const double *u, double *out) {
+SCP_INLINE void apply_along_axis(const scp_block *block, const double *factors, const double *u, double *out) {
     const double *axis = block->state + AXIS, along = tail_dot(block->dim, axis, u);
     const double high = factors[HIGH] * (u[0] + along) / 2, low = factors[LOW] * (u[0] - along) / 2;
     const double across = factors[ACROSS];
@@ -65,20 +66,20 @@ static inline void apply_along_axis(const scp_block *block, const double *factor
     for (int i = 1; i < block->dim; i++) out[i] = across * (u[i] - along * axis[i]) + (high - low) * axis[i];
 }
 
-static inline void apply_inverse(const scp_block *block, const double *factors, const double *u, double *out) {
+SCP_INLINE void apply_inverse(const scp_block *block, const double *factors, const double *u, double *out) {
     const double inverses[3] = {1 / factors[HIGH], 1 / factors[LOW], 1 / factors[ACROSS]};
     apply_along_axis(block, inverses, u, out);
 }
 
 /* Normalises the stored axis and returns the length that it had. */
-static double normalize_axis(const scp_block *block) {
+SCP_INLINE double normalize_axis(const scp_block *block) {
     double *axis = block->state + AXIS;
     const double length = tail_norm(block->dim, axis), inverse = length > 0 ? 1 / length : 0;
     for (int i = 1; i < block->dim; i++) axis[i] *= inverse;
     return length;
 }
 
-static int lorentz_scale(const scp_block *block, const double *z, const double *sigma, double *center) {
+SCP_INLINE int sized_scale(const scp_block *block, const double *z, const double *sigma, double *center) {
     const int dim = block->dim;
     const double det_z = determinant(dim, z), det_sigma = determinant(dim, sigma);
     double *roots = block->state + ROOTS, *axis = block->state + AXIS, unit_z, unit_sigma, overlap, stretch;
@@ -110,13 +111,13 @@ static void lorentz_linearize(const scp_block *block, const double *u, double sm
     weights[ACROSS] = rho * scp_smooth_slope(u[0] + radius, u[0] - radius, 2 * smoothing);
 }
 
-static void lorentz_weigh(const scp_block *block, const double *u, int inverse, double *out) {
+SCP_INLINE void sized_weigh(const scp_block *block, const double *u, int inverse, double *out) {
     if (inverse) apply_inverse(block, block->state + WEIGHTS, u, out);
     else apply_along_axis(block, block->state + WEIGHTS, u, out);
 }
 
-static double lorentz_longest_step(const scp_block *block, const double *u, const double *du, int is_dual,
-                                   double limit) {
+SCP_INLINE double sized_longest_step(const scp_block *block, const double *u, const double *du, int is_dual,
+                                     double limit) {
     const int dim = block->dim;
     const double head = u[0] + limit * du[0];
     double square = 0, unit, along, lift;
@@ -132,10 +133,11 @@ static double lorentz_longest_step(const scp_block *block, const double *u, cons
     return 1 / scp_max(1 / limit, (sqrt(square) - along) * unit);
 }
 
-static void lorentz_second_order_term(const scp_block *block, const double *dz, const double *dsigma, double *out) {
+SCP_INLINE void sized_second_order_term(const scp_block *block, const double *dz, const double *dsigma, double *out) {
     const int dim = block->dim;
     const double *roots = block->state + ROOTS, *point = block->state + AXIS + dim, inverse = 1 / point[0];
-    double *primal = block->scratch, *dual = primal + dim, *term = dual + dim;
+    double room[3 * SMALL_DIM], *primal = dim <= SMALL_DIM ? room : block->scratch, *dual = primal + dim,
+                                *term = dual + dim;
     apply_along_axis(block, roots, dz, primal);
     apply_inverse(block, roots, dsigma, dual);
     lorentz_product(block, primal, dual, term);
@@ -143,6 +145,36 @@ static void lorentz_second_order_term(const scp_block *block, const double *dz, 
     for (int i = 1; i < dim; i++) term[i] = (term[i] - term[0] * point[i]) * inverse;
     apply_along_axis(block, roots, term, out);
 }
+
+/* Friction and thrust cones come by the hundred, with three or four coordinates. With that number as a constant, the
+ * kernels of a Newton step have no loops, and the processor overlaps the work of neighbouring cones. */
+#define WITH_CONSTANT_DIM(statement)                                                                                   \
+    scp_block sized = {0, 0, block->dim, block->state, block->scratch, NULL, NULL};                                    \
+    if (block->dim == 3) {                                                                                             \
+        sized.dim = 3;                                                                                                 \
+        statement;                                                                                                     \
+    } else if (block->dim == SMALL_DIM) {                                                                              \
+        sized.dim = SMALL_DIM;                                                                                         \
+        statement;                                                                                                     \
+    } else {                                                                                                           \
+        statement;                                                                                                     \
+    }
+
+static int lorentz_scale(const scp_block *block, const double *z, const double *sigma, double *center) {
+    WITH_CONSTANT_DIM(return sized_scale(&sized, z, sigma, center))
+}
+
+static void lorentz_weigh(const scp_block *block, const double *u, int inverse, double *out) {
+    WITH_CONSTANT_DIM(sized_weigh(&sized, u, inverse, out))
+}
+
+static double lorentz_longest_step(const scp_block *block, const double *u, const double *du, int is_dual,
+                                   double limit) {
+    WITH_CONSTANT_DIM(return sized_longest_step(&sized, u, du, is_dual, limit))
+}
+
+static void lorentz_second_order_term(const scp_block *block, const double *dz, const double *dsigma,
+                                      double *out){WITH_CONSTANT_DIM(sized_second_order_term(&sized, dz, dsigma, out))}
 
 SCP_API void scp_second_order_inverse(const scp_block *block, double *diagonal, double *lowering, double *raising) {
     const double *weights = block->state + WEIGHTS, *axis = block->state + AXIS;

@@ -134,39 +134,68 @@ SCP_HOT SCP_API int scp_ldl_factor(const scp_ldl *ldl) {
     return surplus == 0;
 }
 
-/* A narrow panel is applied through its row indices; a wide one is gathered first, so that its loops are dense. */
-SCP_HOT SCP_API void scp_ldl_solve(const scp_ldl *ldl, double *vector) {
-    const int count = ldl->problem->n_supernodes, wide = 4;
-    double *restrict gathered = ldl->scratch;
-    for (int t = 0; t < count; t++) {
-        const ldl_panel panel = panel_of(ldl, t);
-        const double *column = panel.entries;
-        if (panel.width < wide) {
-            for (int j = 0; j < panel.width; j++, column += panel.height) {
-                const double value = vector[panel.first + j];
-                for (int i = j + 1; i < panel.height; i++) vector[panel.rows[i]] -= value * column[i];
-            }
-            continue;
-        }
-        for (int i = 0; i < panel.height; i++) gathered[i] = vector[panel.rows[i]];
-        for (int j = 0; j < panel.width; j++, column += panel.height) {
-            const double value = gathered[j];
-            for (int i = j + 1; i < panel.height; i++) gathered[i] -= value * column[i];
-        }
-        for (int i = 0; i < panel.height; i++) vector[panel.rows[i]] = gathered[i];
+/* The panels of a stage-wise system are so short that starting a loop costs more than running it. So each loop of a
+ * solve serves up to GROUP columns, and is inlined with their number as a constant. */
+enum { GROUP = 4 };
+enum { LONG_RUN = 24 }; /* consecutive rows that repay a vectorised loop of their own */
+
+/* Eliminates the `count` columns from j on. */
+SCP_INLINE void solve_forward(const ldl_panel *panel, int j, int count, double *vector) {
+    const size_t lead = panel->height;
+    const double *columns = panel->entries + j * lead;
+    double *own = vector + panel->first + j, values[GROUP];
+    int i = j + count;
+    for (int c = 0; c < count; c++) {
+        values[c] = own[c];
+        for (int k = 0; k < c; k++) values[c] -= columns[k * lead + j + c] * values[k];
+        own[c] = values[c];
     }
-    for (int t = count - 1; t >= 0; t--) {
+    if (count == GROUP && panel->width - i >= LONG_RUN)
+        for (double *restrict run = vector + panel->first; i < panel->width; i++)
+            for (int c = 0; c < count; c++) run[i] -= columns[c * lead + i] * values[c];
+    for (; i < panel->height; i++) {
+        double entry = vector[panel->rows[i]];
+        for (int c = 0; c < count; c++) entry -= columns[c * lead + i] * values[c];
+        vector[panel->rows[i]] = entry;
+    }
+}
+
+/* Finds the unknowns of the `count` columns from j on. The diagonal holds the inverses of the pivots. */
+SCP_INLINE void solve_backward(const ldl_panel *panel, int j, int count, double *vector) {
+    const size_t lead = panel->height;
+    const double *columns = panel->entries + j * lead;
+    double *own = vector + panel->first + j, values[GROUP];
+    int end = j + count;
+    for (int c = 0; c < count; c++) values[c] = own[c] * columns[c * lead + j + c];
+    if (count == GROUP && panel->width - end >= LONG_RUN) {
+        for (int c = 0; c < count; c++) values[c] -= scp_dot(panel->width - end, columns + c * lead + end, own + count);
+        end = panel->width;
+    }
+    for (int i = panel->height - 1; i >= end; i--) { /* the unknowns that were found last are needed last */
+        const double known = vector[panel->rows[i]];
+        for (int c = 0; c < count; c++) values[c] -= columns[c * lead + i] * known;
+    }
+    for (int c = count - 1; c >= 0; c--) {
+        for (int k = count - 1; k > c; k--) values[c] -= columns[c * lead + j + k] * values[k];
+        own[c] = values[c];
+    }
+}
+
+SCP_HOT SCP_API void scp_ldl_solve(const scp_ldl *ldl, double *vector) {
+    for (int t = 0; t < ldl->problem->n_supernodes; t++) {
         const ldl_panel panel = panel_of(ldl, t);
-        if (panel.width >= wide)
-            for (int i = 0; i < panel.height; i++) gathered[i] = vector[panel.rows[i]];
-        for (int j = panel.width - 1; j >= 0; j--) {
-            const double *column = panel.entries + (size_t)j * panel.height;
-            double value = vector[panel.first + j] * column[j];
-            if (panel.width >= wide)
-                gathered[j] = value -= scp_dot(panel.height - j - 1, column + j + 1, gathered + j + 1);
-            else
-                for (int i = panel.height - 1; i > j; i--) value -= column[i] * vector[panel.rows[i]];
-            vector[panel.first + j] = value;
-        }
+        int j = 0;
+        for (; j + GROUP <= panel.width; j += GROUP) solve_forward(&panel, j, GROUP, vector);
+        if (panel.width - j == 1) solve_forward(&panel, j, 1, vector);
+        else if (panel.width - j == 2) solve_forward(&panel, j, 2, vector);
+        else if (panel.width - j == 3) solve_forward(&panel, j, 3, vector);
+    }
+    for (int t = ldl->problem->n_supernodes - 1; t >= 0; t--) {
+        const ldl_panel panel = panel_of(ldl, t);
+        int j = panel.width - panel.width % GROUP;
+        if (panel.width - j == 1) solve_backward(&panel, j, 1, vector);
+        else if (panel.width - j == 2) solve_backward(&panel, j, 2, vector);
+        else if (panel.width - j == 3) solve_backward(&panel, j, 3, vector);
+        while ((j -= GROUP) >= 0) solve_backward(&panel, j, GROUP, vector);
     }
 }
