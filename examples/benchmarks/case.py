@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import casadi as ca
@@ -33,6 +34,10 @@ class Case:
 
     def solver(self, **options: Any) -> scp.Solver:
         return scp.Solver(self.nlp, self.constraints(), **options)
+
+
+def with_best(build: Callable[[], Case], best: float, accuracy: float = 1e-5) -> Callable[[], Case]:
+    return lambda: replace(build(), best=best, accuracy=accuracy)
 
 
 class Builder:

@@ -1,4 +1,6 @@
-"""Times casadi_scp beside IPOPT, Fatrop and Clarabel on ten control problems, and prints Markdown tables.
+"""Times casadi_scp beside IPOPT, Fatrop, Clarabel and QOCO, and prints Markdown tables.
+
+The solve time is that of a solver which is already built. The first answer is its set-up and one solve.
 
 A run is right if its point is feasible and reaches the known optimum. A peer's status does not matter; ours must be
 solved. Every solver runs on one thread.
@@ -14,11 +16,15 @@ from typing import Any
 
 from case import Case
 from harness import Result, Run, figure, mean_ratio, measure, milliseconds, print_header, print_row, seconds, timed
-from peers import FEASIBLE, is_installed, is_right, judge, peers
-from problems import SUITE, quadruped
+from large_problems import SUITE as LARGE
+from large_problems import dionysus
+from peers import CONIC, FEASIBLE, is_installed, is_right, judge, peers
+from problems import SUITE as CONTROL
 
 OURS = "casadi_scp"
-PEERS = ("ipopt", "fatrop", "clarabel")
+PEERS = ("ipopt", "fatrop", *CONIC)
+SUITE = CONTROL | LARGE
+HORIZONS, SCALING_STEPS = (300, 3000), 20
 MOST_SOLVES, SOLVING_SECONDS = 9, 0.3
 PARTS = {
     "derivatives": "Derivatives",
@@ -33,12 +39,12 @@ PARTS = {
 Results = dict[str, Result]
 
 
-def fastest_of(solve: Callable[[], Any]) -> tuple[Any, float]:
-    """The answer and the time of the fastest of a few solves."""
+def fastest_of(solve: Callable[[], Any]) -> tuple[Any, float, float]:
+    """The answer and the time of the fastest of a few solves, and the time of the first."""
     runs = [timed(solve)]
     while len(runs) < MOST_SOLVES and sum(duration for _, duration in runs) < SOLVING_SECONDS:
         runs.append(timed(solve))
-    return min(runs, key=lambda run: run[1])
+    return *min(runs, key=lambda run: run[1]), runs[0][1]
 
 
 def outcome(case: Case, x: Any) -> tuple[str, float]:
@@ -50,15 +56,25 @@ def outcome(case: Case, x: Any) -> tuple[str, float]:
     return "right" if is_right(case, x) else f"f = {f:.7g}, not {case.best:.7g}", f
 
 
-def prepare_ours(problem: str | int, jit: bool) -> Run:
-    """`problem` is a name in the suite, or a horizon for the quadruped."""
-    case = SUITE[problem]() if isinstance(problem, str) else quadruped(problem)
+def prepare_ours(problem: str, jit: bool) -> Run:
+    case = SUITE[problem]()
 
     def run() -> Result:
         solver, setup = timed(case.solver, jit=jit)
-        solution, solve = fastest_of(partial(solver, **case.args))
+        solution, solve, first = fastest_of(partial(solver, **case.args))
         status, f = outcome(case, solution.x) if solution.success else (solution.status, solution.f)
-        return Result(status, f, solution.iterations, setup, solve, timings=solution.timings)
+        return Result(status, f, solution.iterations, setup, solve, timings=solution.timings, first=setup + first)
+
+    return run
+
+
+def prepare_horizon(horizon: int, jit: bool) -> Run:
+    case = dionysus(horizon)
+
+    def run() -> Result:
+        solver, setup = timed(case.solver, jit=jit, max_iter=SCALING_STEPS)
+        solution, solve, _ = fastest_of(partial(solver, **case.args))
+        return Result(solution.status, solution.f, solution.iterations, setup, solve)
 
     return run
 
@@ -69,8 +85,8 @@ def prepare_peer(problem: str, name: str, jit: bool) -> Run:
 
     def run() -> Result:
         peer = peers(case, jit)[name]()
-        (x, _, iterations), solve = fastest_of(peer.run)
-        return Result(*outcome(case, x), iterations, peer.setup, solve)
+        (x, _, iterations), solve, first = fastest_of(peer.run)
+        return Result(*outcome(case, x), iterations, peer.setup, solve, first=peer.setup + first)
 
     return run
 
@@ -83,27 +99,29 @@ def benchmark(problem: str, chosen: list[str], jit: bool, limit: float) -> Resul
     results = {}
     for name, job in jobs.items():
         result = results[name] = measure(f"{name} on {problem}", job, limit)
-        times = milliseconds(result.setup), milliseconds(result.solve)
+        times = map(milliseconds, (result.setup, result.solve, result.first))
         print_row(problem if name == OURS else "", name, result.status, figure(result.iterations, "d"), *times)
     return results
 
 
+def lead(results: Results, time: str, left_out: tuple[str, ...] = ()) -> tuple[str, list[tuple[float, float]]]:
+    """The right peer with the least `time`, and that time beside ours if both are right."""
+    right = {name: getattr(result, time) for name, result in results.items() if result.status == "right"}
+    best = min((name for name in right if name not in (OURS, *left_out)), key=right.__getitem__, default=None)
+    return best or "none", [(right[best], right[OURS])] if best and OURS in right else []
+
+
 def print_ratios(table: dict[str, Results]) -> None:
     print("\n## Ratios\n")
-    print_header("Problem", "Fastest right peer", "Its solve time over ours", "IPOPT's set-up over ours")
+    print_header("Problem", "Fastest solve", "Its time over ours", "Fastest first answer", "Its time over ours")
     solves: list[tuple[float, float]] = []
-    setups: list[tuple[float, float]] = []
+    firsts: list[tuple[float, float]] = []
     for problem, results in table.items():
-        ours = results[OURS]
-        right = [name for name, result in results.items() if name != OURS and result.status == "right"]
-        best = min(right, key=lambda name: results[name].solve, default=None)
-        built = [result.setup for name, result in results.items() if name.startswith("ipopt") and result.setup]
-        solve = [(results[best].solve, ours.solve)] if best and ours.status == "right" else []
-        setup = [(min(built), ours.setup)] if built and ours.setup else []
-        print_row(problem, best or "none", mean_ratio(solve), mean_ratio(setup))
+        (solver, solve), (starter, first) = lead(results, "solve"), lead(results, "first", CONIC)
+        print_row(problem, solver, mean_ratio(solve), starter, mean_ratio(first))
         solves += solve
-        setups += setup
-    print_row("Geometric mean", "", mean_ratio(solves), mean_ratio(setups))
+        firsts += first
+    print_row("Geometric mean", "", mean_ratio(solves), "", mean_ratio(firsts))
     counts = {
         solver: sum(
             any(name.startswith(solver) and result.status == "right" for name, result in results.items())
@@ -112,7 +130,8 @@ def print_ratios(table: dict[str, Results]) -> None:
         for solver in (OURS, *PEERS)
         if any(name.startswith(solver) for results in table.values() for name in results)
     }
-    print("\nAbove 1 we are faster. IPOPT's set-up is the call of nlpsol alone, for the form that builds faster.")
+    print("\nAbove 1 we are faster. Only right peers count. The set-up of IPOPT and Fatrop is the call of nlpsol.")
+    print("Clarabel and QOCO are handed matrices, so their first answer is not compared.")
     print(f"Right, of {len(table)}: " + ", ".join(f"{solver} {count}" for solver, count in counts.items()) + ".")
 
 
@@ -143,26 +162,27 @@ def print_split(table: dict[str, Results]) -> None:
 
 def print_scaling(jit: bool, limit: float) -> None:
     print("## Scaling\n")
-    print_header("Problem", "Outcome", "Iterations", "Set-up (ms)", "Per iteration (ms)", "Peak memory (MiB)")
+    print_header("Problem", "Iterations", "Set-up (ms)", "Per iteration (ms)", "Peak memory (MiB)")
     costs = []
-    for horizon in (40, 400):
-        name = f"quadruped({horizon})"
-        result = measure(name, partial(prepare_ours, horizon, jit), limit)
+    for horizon in HORIZONS:
+        name = f"dionysus({horizon})"
+        result = measure(name, partial(prepare_horizon, horizon, jit), limit)
         costs.append((result.setup, result.solve / max(1, result.iterations), result.memory))
-        status = "solved" if result.status == "feasible" else result.status
         times = map(milliseconds, costs[-1][:2])
-        print_row(name, status, figure(result.iterations, "d"), *times, figure(result.memory, ".0f"))
+        print_row(name, figure(result.iterations, "d"), *times, figure(result.memory, ".0f"))
     ratios = (figure(long / short, ".1f") if short else "-" for short, long in zip(*costs, strict=True))
-    print_row("Ratio", "", "", *ratios)
-    print("\nPeak memory includes the interpreter, its libraries and the model.")
+    print_row("Ratio", "", *ratios)
+    print(f"\nEach solve ends after {SCALING_STEPS} iterations.")
+    print("Peak memory includes the interpreter, its libraries and the model.")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=SUITE, default=SUITE, metavar="NAME", help=", ".join(SUITE))
+    parser.add_argument("--only", nargs="+", choices=SUITE, metavar="NAME", help=", ".join(SUITE))
+    parser.add_argument("--large", action="store_true", help=f"run {', '.join(LARGE)} and not the other ten")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS, help="default: all that are installed")
     parser.add_argument("--jit", action="store_true", help="compile the derivatives, ours and IPOPT's and Fatrop's")
-    parser.add_argument("--scaling", action="store_true", help="compare quadruped(40) with quadruped(400) instead")
+    parser.add_argument("--scaling", action="store_true", help="compare dionysus at 300 and 3000 stages instead")
     parser.add_argument("--limit", type=seconds, help="seconds for one set-up and solve (default: 60; 900 with --jit)")
     given = parser.parse_args()
     limit = given.limit or (900.0 if given.jit else 60.0)
@@ -174,8 +194,9 @@ def main() -> None:
     for peer in sorted(set(given.peers) - set(chosen)):
         print(f"{peer} is not installed, and is left out.", file=sys.stderr)
     print("## Runs\n")
-    print_header("Problem", "Solver", "Outcome", "Iterations", "Set-up (ms)", "Solve (ms)")
-    table = {problem: benchmark(problem, chosen, given.jit, limit) for problem in given.only}
+    print_header("Problem", "Solver", "Outcome", "Iterations", "Set-up (ms)", "Solve (ms)", "First answer (ms)")
+    problems = given.only or (LARGE if given.large else CONTROL)
+    table = {problem: benchmark(problem, chosen, given.jit, limit) for problem in problems}
     if chosen:
         print_ratios(table)
     if given.jit:

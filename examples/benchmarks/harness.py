@@ -30,6 +30,7 @@ class Result:
     solve: float = math.nan
     memory: float = math.nan  # MiB
     timings: dict[str, float] = field(default_factory=dict)  # the parts of `solve`, for casadi_scp
+    first: float = math.nan  # to the first answer: a set-up, and the solve that follows it
 
 
 Run = Callable[[], Result]
@@ -93,7 +94,8 @@ def measure(label: str, prepare: Callable[[], Run], limit: float) -> Result:
     if not results:
         return Result(failure)
     fastest = min(results, key=lambda run: run.solve)
-    return replace(fastest, setup=min(run.setup for run in results), memory=results[0].memory)
+    setup, first = min(run.setup for run in results), min(run.first for run in results)
+    return replace(fastest, setup=setup, first=first, memory=results[0].memory)
 
 
 def seconds(text: str) -> float:

@@ -18,6 +18,7 @@ from case import Case, lower
 from scipy import sparse
 
 FEASIBLE = 1e-5
+CONIC = ("clarabel", "qoco")  # these are handed matrices, and the others CasADi's graphs
 
 
 @dataclass(frozen=True)
@@ -131,31 +132,42 @@ def compiled_nlpsol(name: str, plugin: str, nlp: dict[str, Any], options: dict[s
             os.chdir(home)
 
 
-def clarabel(case: Case) -> Peer:
-    """Clarabel on a convex case, with the parameters fixed at the case's values."""
-    cl = import_module("clarabel")
+def conic_form(case: Case) -> tuple[list[Any], int, int, list[tuple[str, int]]]:
+    """A convex case, at its parameters' values, as: minimise x'Px/2 + q'x with b - Ax in some cones.
+
+    Returns P, q, A and b, the numbers of zero and of nonnegative rows, and the kind and size of each other cone.
+    """
     x, args = case.nlp["x"], case.args
     values = ca.vertcat(x, case.nlp["g"])
     lb, ub = np.r_[args["lbx"], args["lbg"]].tolist(), np.r_[args["ubx"], args["ubg"]].tolist()
     equal = [values[i] - lb[i] for i in range(len(lb)) if lb[i] == ub[i]]
     signed = [values[i] - lb[i] for i in range(len(lb)) if -np.inf < lb[i] < ub[i]]
     signed += [ub[i] - values[i] for i in range(len(lb)) if lb[i] < ub[i] < np.inf]
-    rows, cones = equal + signed, [cl.ZeroConeT(len(equal)), cl.NonnegativeConeT(len(signed))]
+    rows, blocks = equal + signed, []
     for cone in case.cones:
         if cone[0] == "soc":
             rows.append(ca.vertcat(*cone[1:]))
-            cones.append(cl.SecondOrderConeT(rows[-1].numel()))
+            blocks.append(("soc", rows[-1].numel()))
         else:
             matrix = real_matrix(cone)
             rows.append(lower(matrix * ca.DM(np.sqrt(2) + (1 - np.sqrt(2)) * np.eye(matrix.size1()))))
-            cones.append(cl.PSDTriangleConeT(matrix.size1()))
-    s = ca.vertcat(*rows)
-    P, q, A, b = at(case, [*ca.hessian(case.nlp["f"], x), -ca.jacobian(s, x), s], np.zeros(x.numel()))
-    data = sparse.triu(P, format="csc"), q.ravel(), sparse.csc_matrix(A), b.ravel(), cones
+            blocks.append(("psd", matrix.size1()))
+    s, (hessian, gradient) = ca.vertcat(*rows), ca.hessian(case.nlp["f"], x)
+    form = ca.Function("form", [x, case.nlp.get("p", ca.SX(0, 1))], [ca.triu(hessian), gradient, -ca.jacobian(s, x), s])
+    P, q, A, b = form(0, args.get("p", []))
+    P, A = (sparse.csc_matrix(ca.sparsify(matrix).sparse()) for matrix in (P, A))
+    return [P, q.full().ravel(), A, b.full().ravel()], len(equal), len(signed), blocks
+
+
+def clarabel(case: Case) -> Peer:
+    cl = import_module("clarabel")
+    data, equal, signed, blocks = conic_form(case)
+    kinds = {"soc": cl.SecondOrderConeT, "psd": cl.PSDTriangleConeT}
+    cones = [cl.ZeroConeT(equal), cl.NonnegativeConeT(signed), *(kinds[kind](size) for kind, size in blocks)]
     settings = cl.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
     start = time.perf_counter()
-    solver = cl.DefaultSolver(*data, settings)
+    solver = cl.DefaultSolver(*data, cones, settings)
     setup = time.perf_counter() - start
 
     def run() -> tuple[np.ndarray, bool, int]:
@@ -165,17 +177,38 @@ def clarabel(case: Case) -> Peer:
     return Peer(run, setup)
 
 
+def qoco(case: Case) -> Peer:
+    (P, q, A, b), equal, signed, blocks = conic_form(case)
+    solver, sizes = import_module("qoco").QOCO(), [size for _, size in blocks]
+    rows = A[:equal], b[:equal], A[equal:], b[equal:]
+    start = time.perf_counter()
+    solver.setup(
+        q.size, b.size - equal, equal, P, q, *rows, signed, len(sizes), sizes, abstol=1e-8, reltol=1e-8, verbose=0
+    )
+    setup = time.perf_counter() - start
+
+    def run() -> tuple[np.ndarray, bool, int]:
+        result = solver.solve()
+        return np.array(result.x), result.status == "QOCO_SOLVED", result.iters
+
+    return Peer(run, setup)
+
+
 def is_installed(peer: str) -> bool:
     """Takes a name from `peers`, with or without its form."""
     solver = peer.split("/")[0]
-    return find_spec(solver) is not None if solver == "clarabel" else ca.has_nlpsol(solver)
+    return find_spec(solver) is not None if solver in CONIC else ca.has_nlpsol(solver)
 
 
 def peers(case: Case, compiled: bool = False) -> dict[str, Callable[[], Peer]]:
-    """Builders for every peer that can take this case, by name. Clarabel has no derivatives to compile."""
+    """Builders for every peer that can take this case, by name. The conic ones have no derivatives to compile."""
     forms = ("squared", "smoothed") if any(cone[0] == "soc" for cone in case.cones) else ("factored",)
     plugins = ("ipopt", "fatrop") if case.staged else ("ipopt",)
     found = {
         f"{plugin}/{form}": partial(reformulated, case, plugin, form, compiled) for plugin in plugins for form in forms
     }
-    return found | ({"clarabel": partial(clarabel, case)} if case.convex else {})
+    if case.convex:
+        found["clarabel"] = partial(clarabel, case)
+        if all(cone[0] == "soc" for cone in case.cones):
+            found["qoco"] = partial(qoco, case)
+    return found

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import casadi as ca
 import numpy as np
-from case import Builder, Case, lower, rk4
+from case import Builder, Case, lower, rk4, with_best
 
 
 def landing(n: int = 60) -> Case:
@@ -236,20 +234,16 @@ def tomography(n: int = 8, seed: int = 2) -> Case:
     return b.minimize(10 * cost, convex=True)
 
 
-def _with_best(build, best: float, accuracy: float = 1e-5):
-    return lambda: replace(build(), best=best, accuracy=accuracy)
-
-
 # Each value was reached by two different methods. `low_thrust` has local minima within 0.1% of it.
 SUITE = {
-    "landing": _with_best(landing, 394.01724),
-    "rocket": _with_best(rocket, -16.649438),
-    "quadruped": _with_best(quadruped, 175.6981),
-    "drone": _with_best(drone, 142.66395),
-    "low_thrust": _with_best(low_thrust, 1.814583, 1e-3),
-    "covariance_steering": _with_best(covariance_steering, 0.8254958),
-    "inertia": _with_best(inertia, 0.4632325),
-    "spring_chain": _with_best(spring_chain, 79.329767),
-    "correlation": _with_best(correlation, 54.392019),
-    "tomography": _with_best(tomography, 0.4971549),
+    "landing": with_best(landing, 394.01724),
+    "rocket": with_best(rocket, -16.649438),
+    "quadruped": with_best(quadruped, 175.6981),
+    "drone": with_best(drone, 142.66395),
+    "low_thrust": with_best(low_thrust, 1.814583, 1e-3),
+    "covariance_steering": with_best(covariance_steering, 0.8254958),
+    "inertia": with_best(inertia, 0.4632325),
+    "spring_chain": with_best(spring_chain, 79.329767),
+    "correlation": with_best(correlation, 54.392019),
+    "tomography": with_best(tomography, 0.4971549),
 }

@@ -44,19 +44,33 @@ def test_ipopt_reaches_the_optimum_of_the_rewritten_problem(load):
         assert success and peers.is_right(case, x)
 
 
+@pytest.mark.parametrize("peer", ["clarabel", "qoco"])
+def test_the_conic_peers_reach_the_optimum(load, peer):
+    pytest.importorskip(peer)
+    case, peers = load("problems").SUITE["landing"](), load("peers")
+    assert peers.is_right(case, peers.peers(case)[peer]().run()[0])
+
+
+@pytest.mark.parametrize("name", ["descent", "arm"])
+def test_a_large_problem_reaches_its_known_optimum(load, name):
+    case = load("large_problems").SUITE[name]()
+    sol = case.solver()(**case.args)
+    assert sol.success and load("peers").is_right(case, sol.x)
+
+
 def test_the_ratios_leave_out_wrong_peers(load, capsys):
     control, Result = load("control"), load("harness").Result
     timings = dict.fromkeys(control.PARTS, 0.1) | {"derivative_calls": 20, "factorizations": 20}
-    ours = Result("right", iterations=10, setup=1.0, solve=1.0, timings=timings)
+    ours = Result("right", iterations=10, setup=1.0, solve=1.0, timings=timings, first=2.0)
     table = {
-        "a": {control.OURS: ours, "ipopt/squared": Result("wrong", setup=3.0, solve=0.1), "clarabel": ours},
-        "b": {control.OURS: ours, "ipopt/squared": Result("right", setup=12.0, solve=4.0)},
+        "a": {control.OURS: ours, "ipopt/squared": Result("wrong", solve=0.1, first=0.2), "clarabel": ours},
+        "b": {control.OURS: ours, "ipopt/squared": Result("right", solve=4.0, first=12.0)},
         "c": {control.OURS: Result("time-out"), "ipopt/squared": Result("time-out")},
     }
     control.print_ratios(table)
     control.print_split(table)
     printed = capsys.readouterr().out
-    assert "| a | clarabel | 1.00 | 3.00 |" in printed and "| Geometric mean |  | 2.00 | 6.00 |" in printed
+    assert "| a | clarabel | 1.00 | none | - |" in printed and "| Geometric mean |  | 2.00 |  | 6.00 |" in printed
     assert "| b | 1000.00 |" + " 10% |" * 6 + " 40% | 10.00 |" in printed
 
 
