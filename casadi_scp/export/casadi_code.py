@@ -15,6 +15,16 @@ _PLAIN_HEADERS = {"math.h", "float.h", "limits.h", "stddef.h", "string.h"}
 _USER_COMMENTS = re.compile(
     r"^/\* \w+:\(.*?\*/\n(?=static int casadi_f\d+\()|(?<=!=1\.\) \{\n) */\*.*?\*/\n(?= *return 1;)", re.M | re.S
 )
+# CasADi 3.8 runs a map over threads through macros, which it defines for several libraries. Ours run the parts in turn.
+_THREAD_MACROS = re.compile(r"^#ifndef CASADI_THREAD_TYPE\n.*?^#if CASADI_THREAD_TYPE == .*?^#endif\n", re.M | re.S)
+_IN_TURN = """#define CASADI_THREAD_TYPE 0
+#define CASADI_THREAD_HANDLE int
+#define CASADI_THREAD_CREATE(thread, work, argument) ((thread) = work(argument))
+#define CASADI_THREAD_JOIN(thread) (void)(thread)
+#define CASADI_THREAD_WORKER_RETURN int
+#define CASADI_THREAD_WORKER_ARG void *
+#define CASADI_THREAD_RETURN_VALUE 0
+"""
 _EXTERNAL_DEFINITION = re.compile(r"^(?!static|typedef|struct \w+ \{)(?=\w[\w *]*\([^;{]*\) *\{)", re.M)
 _MUTABLE_STATIC = re.compile(r"^ *static (?!const)[^(\n]*[=;]", re.M)
 
@@ -36,13 +46,12 @@ def casadi_code(functions: list[ca.Function], prefix: str = "scp_casadi") -> str
     try:
         for function in functions:
             generator.add(function)
-        source = _USER_COMMENTS.sub("", generator.dump())
+        source = _THREAD_MACROS.sub(_IN_TURN, _USER_COMMENTS.sub("", generator.dump()))
     except RuntimeError as error:
         raise _no_c_form(f"CasADi cannot generate it ({' '.join(str(error).split())[-300:]})") from None
     if headers := set(re.findall(r'^ *#include [<"](.*)[>"]', source, re.M)) - _PLAIN_HEADERS:
         raise _no_c_form(
-            "it prints, starts threads or calls another solver, for which CasADi's code needs "
-            + ", ".join(sorted(headers))
+            "it prints or calls another solver, for which CasADi's code needs " + ", ".join(sorted(headers))
         )
     if found := re.search(r"^ *#error (.*)", source, re.M):
         raise _no_c_form(f"CasADi cannot generate it ({found[1]})")

@@ -106,6 +106,13 @@ def test_a_map_over_threads_becomes_a_loop():
     )
 
 
+def test_a_map_over_threads_that_cannot_be_expanded(monkeypatch):
+    monkeypatch.setenv("CC", "cc -O0 -Wall -Wextra -pedantic -Werror")
+    x, grid = ca.MX.sym("x", 4), np.linspace(-2, 2, 9)
+    spline = ca.interpolant("spline", "bspline", [grid], np.sin(grid))
+    assert_compiles_faithfully(Model({"x": x, "f": ca.sumsqr(spline.map(4, "thread", 2)(x.T))}))
+
+
 def test_graphs_that_are_not_plain_arithmetic():
     x, p, grid = ca.MX.sym("x", 3), ca.MX.sym("p", 3), np.linspace(-2, 2, 9)
     spline = ca.interpolant("spline", "bspline", [grid], np.sin(grid))
