@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -21,8 +22,6 @@ from .stages.quadratic import quadratic_form
 from .stages.search import OBJECTIVE, RESIDUAL, find_copies
 from .stages.stage import Stage, repeated_stage, single_stage, whole_stage
 from .stages.terms import Terms, multiplied_out, with_factors_spread
-
-__all__ = ["Derivatives", "Indices", "differentiate"]
 
 _TINY = 150  # instructions; such a model is differentiated sooner than searched
 _MOST_TERMS_A_NODE = 2
@@ -52,26 +51,32 @@ class Derivatives:
     n_hessian_constant: int
     quadratic: bool
     zero_rows: NDArray[np.bool_]  # rows of c that vanish identically
+    _built: dict[str, Any] = field(default_factory=dict)
 
-    @cached_property
+    @property
     def program(self) -> Program:
-        with SYMBOLIC_WORK:
-            return compile_program(self.passes, self.secants)
+        """The passes for the runtime's interpreter."""
+        return self._once("program", lambda: compile_program(self.passes, self.secants))
 
-    @cached_property
+    @property
     def constants(self) -> ca.Function:
-        return self._function("constants", self.passes[0], {P: self.values.nnz_in(1)})
+        return self._once("constants", lambda: self._function("constants", self.passes[0], [P]))
 
-    @cached_property
+    @property
     def varying(self) -> ca.Function:
-        sizes = {X: self.values.nnz_in(0), P: self.values.nnz_in(1), WEIGHT: 1, Y: self.values.nnz_out(1)}
-        return self._function("varying", self.passes[2], sizes)
+        return self._once("varying", lambda: self._function("varying", self.passes[2], [X, P, WEIGHT, Y]))
 
-    @staticmethod
-    def _function(name: str, evaluation: Pass, sizes: dict[int, int]) -> ca.Function:
+    def _function(self, name: str, evaluation: Pass, sources: list[int]) -> ca.Function:
+        sizes = {X: self.values.nnz_in(0), P: self.values.nnz_in(1), WEIGHT: 1, Y: self.values.nnz_out(1)}
+        symbols = {source: ca.MX.sym("source", sizes[source]) for source in sources}
+        return ca.Function(name, [*symbols.values()], [*map(ca.densify, evaluation.expressions(symbols)[:3])])
+
+    def _once(self, key: str, build: Callable[[], Any]) -> Any:
+        """Not `cached_property`, whose own lock could deadlock with this one."""
         with SYMBOLIC_WORK:
-            sources = {source: ca.MX.sym("source", size) for source, size in sizes.items()}
-            return ca.Function(name, [*sources.values()], [*map(ca.densify, evaluation.expressions(sources)[:3])])
+            if key not in self._built:
+                self._built[key] = build()
+            return self._built[key]
 
 
 def differentiate(values: ca.Function, expand: bool | None, hessian: str, parts: ca.Function | None) -> Derivatives:

@@ -82,7 +82,7 @@ def test_residuals_add_half_their_square_and_end_on_the_same_certificate(hessian
     assert scp.certify(nlp, cones, p=0.5, x0=1, x=solution.x, **multipliers).error < 1e-7
 
 
-@pytest.mark.parametrize(("kind", "count", "expand"), [(ca.SX, 3, None), (ca.SX, 30, None), (ca.MX, 30, False)])
+@pytest.mark.parametrize(("kind", "count", "expand"), [(ca.SX, 3, None), (ca.SX, 60, None), (ca.MX, 30, False)])
 def test_the_gauss_newton_matrix(kind, count, expand):
     nlp, cones = decay_fit(kind, count)
     model, x, point = Model(nlp, cones, expand, "gauss_newton"), nlp["x"], np.array([0.3, 0.7, -0.4])
@@ -93,7 +93,7 @@ def test_the_gauss_newton_matrix(kind, count, expand):
     assert found.f == pytest.approx(f.item(), rel=1e-13)
     assert_allclose(found.gradient, gradient.ravel(), rtol=1e-13)
     assert_allclose(found.hessian.toarray(), 0.6 * hessian, rtol=1e-13)
-    assert (max(copies_in(model)) > 1) == (kind is ca.SX and count == 30)
+    assert (max(copies_in(model)) > 1) == (kind is ca.SX and count == 60)
 
 
 @pytest.mark.parametrize("size", [2, 80])

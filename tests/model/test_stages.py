@@ -28,13 +28,13 @@ def test_groups_that_only_hash_alike_are_told_apart(monkeypatch):
 
 
 def test_equal_formulas_that_are_wired_differently():
-    x = ca.SX.sym("x", 4, 60)
+    x = ca.SX.sym("x", 4, 100)
     wirings = [(0, 1, 2, 3), (0, 1, 0, 3), (0, 1, 1, 0), (0, 1, 2, 1)]
     rows = [
-        ca.exp(x[a, k] / x[b, k] ** 2 * 1e-4) * ca.sin(x[c, k] - x[d, k]) for k, (a, b, c, d) in enumerate(wirings * 15)
+        ca.exp(x[a, k] / x[b, k] ** 2 * 1e-4) * ca.sin(x[c, k] - x[d, k]) for k, (a, b, c, d) in enumerate(wirings * 25)
     ]
     model = Model({"x": x, "g": ca.vertcat(*rows)})
-    assert copies_in(model) == [15] * 4
+    assert copies_in(model) == [25] * 4
     assert_matches_casadi(model)
 
 
@@ -123,6 +123,26 @@ def test_a_table_leaves_the_other_stages_alone(form):
     model = Model(nlp)
     assert 19 in copies_in(model) and model.derivatives().jacobian_row.size < 200
     assert_matches_casadi(model)
+
+
+def test_a_table_among_rows_that_were_shuffled_or_sparse():
+    nlp, grid = shooting(19, "calls"), np.linspace(-2, 2, 9)
+    spline, x = ca.interpolant("spline", "bspline", [grid], np.sin(grid)), nlp["x"]
+    rows = ca.vertcat(spline(x[2]) * x[5], nlp["h"], ca.MX(2, 1), ca.solve(ca.diag(3 + x[:2]) + 0.5, x[2:4], "qr"))
+    model = Model(nlp | {"h": ca.reshape(rows[np.random.default_rng(0).permutation(43).tolist()[1:]], 6, 7).T})
+    assert max(copies_in(model)) >= 18
+    assert_matches_casadi(model)
+
+
+def test_an_opti_with_a_table():
+    opti, grid = ca.Opti(), np.linspace(-2, 2, 9)
+    x = opti.variable(120)
+    opti.minimize(ca.sumsqr(x))
+    opti.subject_to([x[0] <= 3, ca.exp(x[1:]) + x[1:] ** 3 >= 2])
+    opti.subject_to(ca.interpolant("spline", "bspline", [grid], grid**3)(x[0]) == 1)
+    solution = scp.from_opti(opti).solve()
+    assert solution.success and solution.value(x[0]) == pytest.approx(1)
+    assert copies_in(solution._model) == [1, 119, 119]
 
 
 def test_the_serialised_tape_is_the_one_that_casadi_reports():

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from ..affine import affine_jacobian
-from ..expressions import Expression, is_plain, is_plain_callee, nonzeros
+from ..expressions import Expression, Indices, dense, from_vector, is_plain, is_plain_callee, nonzeros
 from .stage import Stage, whole_stage
 
 _MOST_EXPANDED_PRODUCTS = 2_000_000  # beyond this, matrix products are cheaper as MX nodes
 _SCALARS_A_NODE = 100  # scalar operations that cost as much to read as one MX node
 _LOOK_UPS = {ca.OP_FIND, ca.OP_LOW, ca.OP_GETNONZEROS_PARAM, ca.OP_SETNONZEROS_PARAM, ca.OP_ADDNONZEROS_PARAM}
 _WITHOUT_SX_FORM = {ca.OP_SOLVE, ca.OP_BSPLINE, ca.OP_CONVEXIFY, *_LOOK_UPS}
+_JOINS = {ca.OP_VERTCAT, ca.OP_HORZCAT, ca.OP_DIAGCAT}
+_MOVES = {ca.OP_RESHAPE, ca.OP_SPARSITY_CAST, ca.OP_TRANSPOSE, ca.OP_PROJECT, ca.OP_GETNONZEROS, *_JOINS}
+
+# A column with zeros for its foreign entries, those entries, and their places.
+_Parted: TypeAlias = tuple[Expression, Expression, Indices]
 
 
 @dataclass(frozen=True)
@@ -46,11 +52,14 @@ def separate(function: ca.Function, expand: bool | None) -> Separation:
 
     terms = ca.densify(ca.vcat(_summands(f)))
     if may_expand:
-        in_f, in_c, in_r = _foreign_entries(ca.Function("pieces", [x, p], [terms, c, r]))
-        in_c |= slope is not None
-        (f_out, f_in), (c_out, c_in), (r_out, r_in) = map(_parted, (terms, c, r), (in_f, in_c, in_r))
+        pieces = ca.Function("pieces", [x, p], [terms, c, r])
+        (f_out, f_in, _), (c_out, c_in, rows), (r_out, r_in, _) = (_part_sx if is_sx else _part_mx)(
+            pieces, [terms, c, r]
+        )
+        if slope is not None:
+            c_out, c_in, rows = kind.zeros(m), c, np.arange(m)
         if plain := _expanded(ca.Function("plain", [x, p], [ca.sum1(f_out), c_out, r_out])):
-            return Separation(plain, whole_stage(x, p, f_in, c_in, r_in, np.flatnonzero(in_c)), slope)
+            return Separation(plain, whole_stage(x, p, f_in, c_in, r_in, rows), slope)
     return Separation(None, whole_stage(x, p, terms, c, r, np.arange(m)), slope)
 
 
@@ -99,32 +108,22 @@ def _summands(f: Expression) -> list[Expression]:
     return columns or [type(f)(0, 1)]
 
 
-def _foreign_entries(function: ca.Function) -> list[NDArray[np.bool_]]:
-    """For each output, the entries that come from a call which cannot be expanded."""
-    flags = [np.zeros(function.nnz_out(k), dtype=bool) for k in range(function.n_out())]
+def _tainted_steps(function: ca.Function) -> Iterator[tuple[int, int, bool]]:
+    """Each instruction, its operation, and whether its result comes from a call that cannot be expanded."""
     is_sx = function.is_a("SXFunction")
     tainted: set[int] = set()  # places in the Function's work vector
     verdicts: dict[int, bool] = {}
     for k in range(function.n_instructions()):
-        operation, targets = function.instruction_id(k), function.instruction_output(k)
-        is_leaf = operation in (ca.OP_INPUT, ca.OP_CONST)
-        is_foreign = not is_leaf and not tainted.isdisjoint(function.instruction_input(k))
-        if operation == ca.OP_OUTPUT and is_sx:
-            flags[targets[0]][targets[1]] = is_foreign
-        elif operation == ca.OP_OUTPUT:
-            node = function.instruction_MX(k)
-            flags[node.info()["ind"]][node.info()["offset"] :][: node.dep(0).nnz()] = is_foreign
-        elif (
-            is_foreign
-            or operation in _WITHOUT_SX_FORM
-            or operation == ca.OP_CALL
-            and (is_sx or _calls_foreign(function.instruction_MX(k), verdicts))
-        ):
-            tainted.update(targets)
+        operation = function.instruction_id(k)
+        is_foreign = operation not in (ca.OP_INPUT, ca.OP_CONST) and (
+            operation in _WITHOUT_SX_FORM
+            or not tainted.isdisjoint(function.instruction_input(k))
+            or (operation == ca.OP_CALL and (is_sx or _calls_foreign(function.instruction_MX(k), verdicts)))
+        )
+        if operation != ca.OP_OUTPUT:
+            (tainted.update if is_foreign else tainted.difference_update)(function.instruction_output(k))
             tainted.discard(-1)  # an output or an input that is left out
-        else:
-            tainted.difference_update(targets)
-    return flags
+        yield k, operation, is_foreign
 
 
 def _calls_foreign(call: Expression, verdicts: dict[int, bool]) -> bool:
@@ -134,15 +133,42 @@ def _calls_foreign(call: Expression, verdicts: dict[int, bool]) -> bool:
     return verdicts[hash(callee)]
 
 
-def _parted(column: Expression, is_foreign: NDArray[np.bool_]) -> tuple[Expression, Expression]:
-    """The column with zeros for its foreign entries, and those entries. Neither graph holds the other's nodes."""
-    kind = type(column)
-    if not is_foreign.any():
-        return column, kind(0, 1)
-    if is_foreign.all():
-        return kind.zeros(column.numel()), column
-    pieces = ca.vertsplit(column) if kind is ca.SX else [nonzeros(piece) for piece in column.primitives()]
-    pieces = [piece for piece in pieces if piece.numel()]
-    chosen = is_foreign[np.cumsum([piece.numel() for piece in pieces]) - 1].tolist()
-    plain = [kind.zeros(piece.numel()) if foreign else piece for piece, foreign in zip(pieces, chosen, strict=True)]
-    return ca.vcat(plain), ca.vcat([piece for piece, foreign in zip(pieces, chosen, strict=True) if foreign])
+def _part_sx(function: ca.Function, columns: list[Expression]) -> list[_Parted]:
+    flags = [np.zeros(column.numel(), dtype=bool) for column in columns]
+    for k, operation, is_foreign in _tainted_steps(function):
+        if operation == ca.OP_OUTPUT:
+            output, entry = function.instruction_output(k)
+            flags[output][entry] = is_foreign
+    return [
+        (column * from_vector(1.0 - flag), nonzeros(column, np.flatnonzero(flag)), np.flatnonzero(flag))
+        for column, flag in zip(columns, flags, strict=True)
+    ]
+
+
+def _part_mx(function: ca.Function, columns: list[Expression]) -> list[_Parted]:
+    """MX computes whole nodes, so the two graphs are rebuilt down to the nodes that do more than move entries."""
+    plain = {hash(function.instruction_MX(k)) for k, _, is_foreign in _tainted_steps(function) if not is_foreign}
+    known: dict[int, tuple[Expression, ...] | None] = {}
+
+    def versions(node: Expression) -> tuple[Expression, ...] | None:
+        """The node's plain entries, its foreign ones, and ones in their place. None if all are plain."""
+        if node.is_symbolic() or not node.nnz() or hash(node.dep(0) if node.is_output() else node) in plain:
+            return None
+        if node.op() not in _MOVES:
+            return ca.MX.zeros(node.sparsity()), node, ca.MX.ones(node.sparsity())
+        if hash(node) not in known:
+            operands = [node.dep(k) for k in range(node.n_dep())]
+            found = [*map(versions, operands)]
+            sides = (own or (old, *[ca.MX.zeros(old.sparsity())] * 2) for own, old in zip(found, operands, strict=True))
+            known[hash(node)] = (
+                tuple(node.eval_mx([*side])[0] for side in zip(*sides, strict=True)) if any(found) else None
+            )
+        return known[hash(node)]
+
+    def parted(column: Expression) -> _Parted:
+        if (found := versions(column)) is None:
+            return column, ca.MX(0, 1), np.zeros(0, dtype=int)
+        rows = np.flatnonzero(ca.evalf(found[2]).full())
+        return dense(found[0]), nonzeros(dense(found[1]), rows), rows
+
+    return [*map(parted, columns)]

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ...algebra import Albert, Hermitian, SecondOrder
-from ...model.derivatives import Indices
+from ...model.expressions import Indices
 from ...model.model import Model
 
 # As in runtime/scp.h.

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...model.derivatives import Derivatives, Indices
+from ...model.derivatives import Derivatives
+from ...model.expressions import Indices
 from ...model.memory import require_memory
 from ...model.model import Model
 from .blocks import MATRIX, ROW_IN_BLOCK, SECOND_ORDER, Block, split_cones
