@@ -134,8 +134,9 @@ def _may_be_expanded(function: ca.Function) -> bool:
 
 def serialised(function: ca.Function) -> bytes:
     """CasADi writes each byte as two letters."""
-    letters = np.frombuffer(function.serialize().encode(), dtype=np.uint8) - ord("a")
-    return (letters[0::2] | letters[1::2] << 4).tobytes()
+    pairs = np.frombuffer(function.serialize().encode(), dtype="<u2") - int.from_bytes(b"aa", "little")
+    pairs |= pairs >> 4
+    return pairs.astype(np.uint8).tobytes()
 
 
 # Passing a matrix to a function of CasADi costs as much as thirty calls of its own methods, so these two ask first.

@@ -15,8 +15,8 @@ from .kernels import DATA, ONE, Kernel, Pass, Sum
 from .tape import OPERATIONS, Tape
 
 # As in runtime/stages/interpreter.c.
-_LOAD, _DATA, _CONSTANT, _STORE, _CALL, _FIRST_OPERATION = range(6)
-_LANES, _PASS_OUTPUTS = 16, 4
+_LOAD, _DATA, _CONSTANT, _STORE, _CALL, _PRODUCT_PLUS, _PRODUCT_MINUS, _MINUS_PRODUCT, _FIRST_OPERATION = range(9)
+_LANES, _PASS_OUTPUTS, _STEP_LENGTH = 16, 4, 5
 _CODES = np.zeros(256, dtype=np.intc)
 _CODES[list(OPERATIONS)] = _FIRST_OPERATION + np.arange(len(OPERATIONS))
 _MULTIPLY = int(_CODES[ca.OP_MUL])
@@ -78,7 +78,7 @@ class _Builder:
         constants = tape.numbers[is_constant]
         steps[is_constant, 0] = _CONSTANT
         steps[is_constant, 3] = self._numbers.add(constants) + np.arange(constants.size)
-        self._add(steps, copies)
+        self._add(_fused(steps, tape) if copies > 1 else steps, copies)
         self.registers = max(self.registers, tape.registers * (_LANES if copies > 1 else 1))
 
     def add_call(self, kernel: Kernel) -> None:
@@ -103,7 +103,9 @@ class _Builder:
         return {name: store.joined() for name, store in stores.items()} | {"kernels": np.array(self.kernels, np.intc)}
 
     def _add(self, steps: np.ndarray, copies: int) -> None:
-        start = self._steps.add(steps) // 4
+        padded = np.zeros((len(steps), _STEP_LENGTH), dtype=np.intc)
+        padded[:, : steps.shape[1]] = steps
+        start = self._steps.add(padded) // _STEP_LENGTH
         self.kernels.append((start, start + len(steps), copies))
 
 
@@ -121,6 +123,22 @@ class _Store:
 
     def joined(self) -> np.ndarray:
         return np.concatenate(self._parts, dtype=self._kind)
+
+
+def _fused(steps: np.ndarray, tape: Tape) -> np.ndarray:
+    """Joins each product to the sum after it, where nothing else reads it. Derivatives lose a third of their steps."""
+    makers, operation = tape.makers(), tape.operation
+    is_sum = (operation == ca.OP_ADD) | (operation == ca.OP_SUB)
+    is_single_product = (operation == ca.OP_MUL) & (np.bincount(makers.ravel(), minlength=len(steps)) == 1)
+    sums, sides = np.nonzero(
+        is_sum[:, None] & is_single_product[makers] & (makers == np.arange(len(steps))[:, None] - 1)
+    )
+    fused = np.column_stack([steps, np.zeros(len(steps), dtype=np.intc)])
+    fused[sums, 0] = np.where(
+        operation[sums] == ca.OP_ADD, _PRODUCT_PLUS, np.where(sides, _MINUS_PRODUCT, _PRODUCT_MINUS)
+    )
+    fused[sums, 2:4], fused[sums, 4] = steps[sums - 1, 2:4], steps[sums, 3 - sides]
+    return np.delete(fused, sums - 1, axis=0)
 
 
 def _rows(*columns: int | Indices) -> Indices:

@@ -7,6 +7,7 @@
 
 #if defined(__GNUC__) && !defined(__clang__) && defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12
 #define SCP_HOT __attribute__((target_clones("arch=x86-64-v3", "default")))
+#define SCP_WIDE __attribute__((target_clones("avx2", "default")))
 #endif
 #define SCP_API static
 #define SCP_WITH_MEASURE

@@ -3,6 +3,11 @@
  * Each step is a short loop over the copies, so the cost of decoding it is shared and the arithmetic is vectorised. */
 #include "../base/dense.h"
 
+/* As SCP_HOT, but without fused multiply-add, under which a * b - a * b is not zero. */
+#ifndef SCP_WIDE
+#define SCP_WIDE
+#endif
+
 /* In the order of UNARY and BINARY in model/stages/tape.py. */
 /* clang-format off */
 #define SCP_QUICK_UNARY(X) \
@@ -17,6 +22,8 @@
 #define SCP_LIBRARY_BINARY(X) \
     X(fmin, fmin) X(fmax, fmax) X(copysign, copysign) X(pow, pow) X(constpow, pow) X(fmod, fmod) \
     X(remainder, remainder) X(atan2, atan2) X(hypot, hypot)
+/* A product and the sum that follows it, as one step. It rounds twice, as they would. */
+#define SCP_FUSED(X) X(product_plus, product + c) X(product_minus, product - c) X(minus_product, c - product)
 
 #define SCP_NAME_ONE(name) STEP_##name,
 #define SCP_NAME_TWO(name, formula) STEP_##name,
@@ -26,6 +33,7 @@ enum {
     STEP_CONSTANT, /* target = number `second` */
     STEP_STORE,    /* output `target`, at the places from `second` on, += first */
     STEP_CALL,     /* the host's function `first`, which reads and writes registers */
+    SCP_FUSED(SCP_NAME_TWO)
     SCP_QUICK_UNARY(SCP_NAME_TWO) SCP_LIBRARY_UNARY(SCP_NAME_ONE)
     SCP_QUICK_BINARY(SCP_NAME_TWO) SCP_LIBRARY_BINARY(SCP_NAME_TWO)
     STEP_KINDS
@@ -35,7 +43,7 @@ enum {
 enum { SCP_LANES = 16, SCP_FEW_LANES = 4, SCP_PASS_OUTPUTS = 4 };
 
 typedef struct {
-    int operation, target, first, second;
+    int operation, target, first, second, third;
 } scp_step;
 
 typedef struct {
@@ -78,6 +86,19 @@ typedef struct {
         for (int k = 0; k < WIDTH; k++) registers[(size_t)step.target * WIDTH + k] = result[k];                        \
         break;                                                                                                         \
     }
+#define SCP_FUSED_CASE(name, formula)                                                                                  \
+    case STEP_##name: {                                                                                                \
+        const double *first = registers + (size_t)step.first * WIDTH,                                                  \
+                     *second = registers + (size_t)step.second * WIDTH;                                                \
+        const double *third = registers + (size_t)step.third * WIDTH;                                                  \
+        double result[WIDTH];                                                                                          \
+        for (int k = 0; k < WIDTH; k++) {                                                                              \
+            const double product = first[k] * second[k], c = third[k];                                                 \
+            result[k] = formula;                                                                                       \
+        }                                                                                                              \
+        for (int k = 0; k < WIDTH; k++) registers[(size_t)step.target * WIDTH + k] = result[k];                        \
+        break;                                                                                                         \
+    }
 #define SCP_UNARY_CASE(name)                                                                                           \
     case STEP_##name:                                                                                                  \
         for (int k = 0; k < count; k++) target[k] = name(first[k]);                                                    \
@@ -96,8 +117,8 @@ static void call_library(int operation, int count, const double *first, const do
 
 /* Defines a function that runs `count` copies of a kernel, from `copy` on. Spare lanes repeat the last copy. */
 #define SCP_DEFINE_LANES(function, width)                                                                              \
-    SCP_HOT static int function(const scp_program *program, const scp_pass_arguments *arguments, scp_kernel kernel,    \
-                                int copy, int count) {                                                                 \
+    SCP_WIDE static int function(const scp_program *program, const scp_pass_arguments *arguments, scp_kernel kernel,   \
+                                 int copy, int count) {                                                                \
         enum { WIDTH = width };                                                                                        \
         double *registers = program->registers, *target;                                                               \
         const int *places = program->places + copy;                                                                    \
@@ -105,6 +126,7 @@ static void call_library(int operation, int count, const double *first, const do
         for (int s = kernel.start; s < kernel.stop; s++) {                                                             \
             const scp_step step = steps[s];                                                                            \
             switch (step.operation) {                                                                                  \
+                SCP_FUSED(SCP_FUSED_CASE)                                                                              \
                 SCP_QUICK_UNARY(SCP_QUICK_CASE)                                                                        \
                 SCP_QUICK_BINARY(SCP_QUICK_CASE)                                                                       \
             case STEP_LOAD:                                                                                            \
