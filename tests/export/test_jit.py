@@ -87,7 +87,7 @@ def test_every_operation(monkeypatch):
 def test_loops_compute_what_the_steps_did(seed, monkeypatch):
     monkeypatch.setenv("CC", "cc -O0 -Wall -Wextra -pedantic -Werror")
     monkeypatch.setattr(kernel_code, "_LONGEST_PIECE", 7 if seed < 2 else 400)
-    model = Model(random_stages(seed))
+    model = Model(random_stages(seed, 6 if seed == 2 else 21))  # the stages of that seed form one long chain
     assert "for (" in model_code(model).source
     assert_compiles_faithfully(model)
 
