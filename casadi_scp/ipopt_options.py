@@ -19,6 +19,7 @@ from .options import NAMES
 
 _RENAMED = {
     "ipopt.tol": "tol",
+    "ipopt.acceptable_tol": "acceptable_tol",
     "ipopt.max_iter": "max_iter",
     "ipopt.mu_init": "mu",
     "ipopt.mu_linear_decrease_factor": "mu_decrease",

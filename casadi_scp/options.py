@@ -32,6 +32,7 @@ _OTHER_NAMES = {
 }
 OPEN_RANGES = {
     "tol": (0, 1),
+    "acceptable_tol": (0, 1),
     "mu": (0, math.inf),
     "mu_decrease": (0, 1),
     "rho": (0, math.inf),
@@ -52,6 +53,7 @@ class Options:
     barrier: str | Barrier = "log"
     hessian: str = "auto"
     tol: float = 1e-8
+    acceptable_tol: float | None = None
     max_iter: int = 3000
     max_time: float = math.inf
     verbose: bool = False

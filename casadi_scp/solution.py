@@ -89,8 +89,7 @@ class Solution:
 
     @cached_property
     def history(self) -> list[Record]:
-        history = self._outcome.history
-        return history if isinstance(history, list) else [Record.from_row(row) for row in history.tolist()]
+        return self._outcome.records()
 
     def stats(self) -> dict[str, Any]:
         """The outcome under the names of `nlpsol`'s `stats()`."""

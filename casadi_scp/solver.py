@@ -16,6 +16,7 @@ import numpy as np
 
 from .analysis.certificate import Certificate, Certifier
 from .analysis.outcome import Outcome
+from .analysis.units import units_at_start
 from .errors import ModelError
 from .export.function import Policy, as_function
 from .export.generate import generate
@@ -106,7 +107,8 @@ class Solver:
         multipliers = warm._outcome.multipliers
         if instance.multipliers is not None or not np.isfinite(multipliers).all():
             return instance
-        return Instance(instance.x0, instance.p, instance.lower, instance.upper, multipliers.copy())
+        units = warm._outcome.units if theirs is ours else None
+        return Instance(instance.x0, instance.p, instance.lower, instance.upper, multipliers.copy(), units)
 
     def _run(self, instance: Instance) -> Outcome:
         start, processor = time.perf_counter(), time.process_time()
@@ -165,5 +167,5 @@ def certify(
     instance = read_instance(model, {"x0": x, **arguments})
     multipliers = read_multipliers(model, [lam_x, lam_g, lam_h, sigma])
     evaluator = Evaluator(model.derivatives(), instance.p)
-    start = evaluator.expand(np.clip(instance.x0, instance.lower[: model.n], instance.upper[: model.n]))
-    return Certifier(model, instance, evaluator, start)(evaluator.expand(x), multipliers)
+    certifier = Certifier(model, instance, units_at_start(model, instance, evaluator))
+    return certifier(evaluator.expand(x, multipliers[model.n :]), multipliers)

@@ -1,6 +1,6 @@
-"""The residuals of Proposition 3.1 and Definition 3.4, and the rule that scales them.
+"""The residuals of Proposition 3.1 and Definition 3.4 in the user's units, and the error, which has none.
 
-`runtime/certificate.c` computes the same numbers independently. docs/results.md explains the rule.
+`runtime/problem/certificate.c` computes the same numbers independently. docs/results.md explains the rule.
 """
 
 from __future__ import annotations
@@ -9,13 +9,19 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from ..model.evaluator import Evaluator, Expansion
+from ..model.evaluator import Expansion
 from ..model.expressions import Vector
 from ..model.instance import Instance
 from ..model.model import Model
+from ..model.ties import ties_of
+from ..options import Options
+from .units import Units, largest_terms
 
-_ROUNDING = 1e-6  # at tol = 1e-8, a sum may be off by 1e-14 of its terms
-_SMALLEST_UNIT = 1e-10
+_ROUNDING = 1e-6  # at tol = 1e-8, a sum may be off by 1e-14 of its terms,
+_MOST_ROUNDING = 1e4  # but by no more than `almost_solved` allows
+_VANISHING = 1e-4  # where f is nearly zero, it is measured by this share of its terms
+_MOST_GROWTH = 10.0  # in units of a row: the most that a variable below its own unit counts for
+_LEGEND = "The status rests on `error`, which has no units. The other rows are in the model's own units."
 
 
 @dataclass(frozen=True)
@@ -34,7 +40,7 @@ class Certificate:
     split_outside: float  # sigma o projection of G onto -K
     gap: float  # |<sigma, G>| + |lambda . h|, over the whole problem
     multiplier_violation: float  # distance from sigma to K
-    error: float  # the largest scaled residual: `solved` means error <= tol
+    error: float  # the largest residual, each over the size of its terms: `solved` means error <= tol
 
     def __getitem__(self, name: str) -> float:
         return vars(self)[name]
@@ -43,126 +49,129 @@ class Certificate:
         return [field.name for field in fields(self)]
 
     def __str__(self) -> str:
-        return "\n".join(f"{name:25}{self[name]:10.2e}" for name in vars(self))
+        return "\n".join([*(f"{name:25}{self[name]:10.2e}" for name in vars(self)), _LEGEND])
 
 
-def almost_tolerance(tol: float) -> float:
-    """The scaled error up to which a solve that cannot go on is `almost_solved`."""
-    return max(1e-4, 10 * tol)
+def almost_tolerance(options: Options) -> float:
+    """The error up to which a solve that cannot go on is `almost_solved`."""
+    return max(options.acceptable_tol, options.tol) if options.acceptable_tol else max(1e-4, 10 * options.tol)
 
 
 class Certifier:
-    """Certifies points of one instance. The start fixes the units of data that are smaller than one."""
+    """Certifies points of one instance."""
 
-    def __init__(self, model: Model, instance: Instance, evaluator: Evaluator, start: Expansion) -> None:
-        """`start` is the expansion at the first point with zero multipliers, so its Hessian is that of f."""
-        self._model = model
+    def __init__(self, model: Model, instance: Instance, units: Units) -> None:
+        self._model, self._units, self._ties = model, units, ties_of(model)
         self._lower, self._upper = (np.r_[bound, np.zeros(model.n_h)] for bound in (instance.lower, instance.upper))
         self._equal = self._lower == self._upper
-        self._block_start = np.cumsum(model.cone.block_sizes) - model.cone.block_sizes
-        self._objective_unit = float(_unit(max(_largest(start.gradient), _largest(start.hessian.data))))
-        self._start_size = np.maximum(np.abs(start.c), _row_sizes(start))
-        nearest = np.clip(self._scalar_rows(start), self._lower, self._upper)[model.n :]
-        self._start_size[: nearest.size] = np.maximum(self._start_size[: nearest.size], np.abs(nearest))
-        self._slope_at_zero = evaluator.slope_at_zero
 
     def __call__(self, point: Expansion, multipliers: Vector) -> Certificate:
-        with np.errstate(invalid="ignore", over="ignore"):
+        """`point` carries the Hessian of the Lagrangian."""
+        with np.errstate(all="ignore"):
             return self._certify(point, multipliers)
 
-    def violations(self, point: Expansion) -> tuple[Vector, Vector]:
-        """How far each row of [x; g; h] is outside its bounds, and each cone block outside its cone."""
-        rows = self._scalar_rows(point)
-        outside = self._model.cone.project(-point.c[self._model.cone_rows])
-        return np.abs(rows - np.clip(rows, self._lower, self._upper)), self._model.cone.block_norms(outside)
+    def violations(self, point: Expansion, size: Vector | float = 1.0) -> tuple[Vector, Vector]:
+        """How far each row of [x; g; h] is outside its bounds, and each block outside its cone, in units of `size`."""
+        cone, rows = self._model.cone, self._scalar_rows(point)
+        size = np.broadcast_to(size, rows.size + cone.dim)
+        outside = cone.project(-point.c[self._model.cone_rows] / size[rows.size :])
+        return np.abs(rows - np.clip(rows, self._lower, self._upper)) / size[: rows.size], cone.block_norms(outside)
 
     def infeasibility(self, point: Expansion) -> float:
-        """The largest scaled violation."""
-        rows, blocks = self.violations(point)
-        split, n = self._model.cone_rows.start, self._model.n
-        size = np.maximum(self._start_size, _row_sizes(point))
-        terms = np.abs(point.c) + abs(point.jacobian) @ np.abs(point.x)
-        row_scale = np.r_[np.ones(n), _row_scale(size[:split], terms[:split])]
-        block_scale = _row_scale(self._block_maxima(size[split:]), self._block_maxima(terms[split:]))
-        return _largest(np.r_[rows / row_scale, blocks / block_scale])
+        """The part of the error that comes from violations."""
+        return _largest(*self.violations(point, np.r_[self.x_sizes(point), self.row_sizes(point)]))
 
-    @property
-    def block_start(self) -> np.ndarray:
-        return self._block_start
+    def x_sizes(self, point: Expansion) -> Vector:
+        return np.maximum(np.abs(point.x), self._units.x)
+
+    def row_sizes(self, point: Expansion) -> Vector:
+        """A row of c is as large as its largest term, and an entry of a matrix takes its size from the diagonal."""
+        left, right = self._ties.left, self._ties.right
+        size = largest_terms(point, point.c, self._leeway(point)) / self._units.rows
+        np.fmax.at(size, left[left == right], size[left == right])
+        root = np.sqrt(size)
+        if not size.all():  # a diagonal entry with no terms takes its size from its row
+            empty = np.where(size[left] == 0, left, right)
+            other = root[left + right - empty]
+            borrowed = np.where(other > 0, size / np.where(other > 0, other, 1.0), root)
+            np.fmax.at(root, empty, np.where(size[empty] == 0, borrowed, 0.0))
+            root[root == 0] = 1
+        return root[left] * root[right] * self._units.rows
+
+    def objective_sizes(self, point: Expansion) -> tuple[float, Vector]:
+        """|f|, unless it is mostly a constant or nearly zero; and the size of f as each variable sees it."""
+        x_size, least = self._leeway(point), self._units.least_term
+        slope, work = _largest(point.gradient * x_size), float(np.abs(point.gradient) @ np.abs(point.x))
+        if slope == 0:
+            size = least if least < np.inf else 1.0
+            return size, np.full(x_size.size, size)
+        curvatures = np.abs(point.hessian.diagonal()) * x_size**2
+        size = max(min(abs(point.f), max(work, least)), _VANISHING * work, min(least, slope))
+        whole = max(size, min(_VANISHING * least, curvatures.max()))
+        return whole, np.where(point.gradient == 0, whole, curvatures.clip(size, whole))
+
+    def _leeway(self, point: Expansion) -> Vector:
+        """As much of a variable's size as its rows allow. A unit from the start may be far too large here."""
+        jacobian, leeway = point.jacobian, self.x_sizes(point)
+        most = np.maximum(largest_terms(point, point.c, abs(point.x)), _MOST_GROWTH * self._units.rows)
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            allowed = most[jacobian.indices] / np.abs(jacobian.data)
+        np.fmin.at(leeway, np.arange(leeway.size).repeat(np.diff(jacobian.indptr)), allowed)
+        return leeway
 
     def _certify(self, point: Expansion, multipliers: Vector) -> Certificate:
         model, cone, equal = self._model, self._model.cone, self._equal
         rows, y = self._scalar_rows(point), multipliers[: equal.size]
         G, sigma = point.c[model.cone_rows], -multipliers[equal.size :]
-        unbalanced = point.gradient + multipliers[: model.n]
-        residual = unbalanced + point.jacobian.T @ multipliers[model.n :]
+        x_size, (objective_size, own_size) = self.x_sizes(point), self.objective_sizes(point)
+        scalar_size, cone_size = np.split(np.r_[x_size, self.row_sizes(point)], [equal.size])
+
+        residual = point.gradient + multipliers[: model.n] + point.jacobian.T @ multipliers[model.n :]
+        terms = abs(point.gradient) + abs(point.jacobian).T @ abs(multipliers[model.n :])
+        terms += abs(point.hessian) @ abs(point.x)
+        rounding = np.minimum(_ROUNDING * terms * x_size, _MOST_ROUNDING * objective_size)
 
         # A negative multiplier belongs to the lower bound, and a positive one to the upper.
         slack = np.where(y < 0, rows - self._lower, self._upper - rows)
         sided = ~equal & np.isfinite(slack)
-        side_products = np.abs(y[sided]) * slack[sided]
+        side_products, stray = np.abs(y[sided]) * slack[sided], np.where(equal | sided, 0.0, y)
         equality_products = y[equal] * (rows - self._lower)[equal]
-        inside = cone.project(G)
-        products = [
-            _largest(np.r_[sides, self._model.cone.block_norms(cone.product(sigma, part))])
-            for sides, part in (
-                (side_products, G),
-                (side_products.clip(min=0), inside),
-                (side_products.clip(max=0), G - inside),
-            )
-        ]
         gap = abs(side_products.sum() + sigma @ G) + abs(equality_products.sum())
-        stray = _largest(np.r_[y[~equal & ~sided], self._model.cone.block_norms(cone.project(-sigma))])
+        outside, whole, inner, outer, stray_sigma = self._cone_residuals(G, sigma)
+        sized_outside, *sized_products, sized_stray = self._cone_residuals(G / cone_size, sigma * cone_size)
 
-        own = np.abs(point.gradient)
-        slope, work = _largest(np.minimum(own, np.abs(unbalanced))), float(own @ np.abs(point.x))
-        # Each variable is judged by its own terms, so that a large gradient elsewhere does not excuse it.
-        terms = np.minimum(slope, abs(point.jacobian).T @ np.abs(multipliers[model.n :]))
-        allowance = _ROUNDING * (self._slope_at_zero + slope)
-        product_scale = max(self._objective_unit, min(abs(point.f), work), 1e-4 * max(work, slope))
-        scaled = [
-            _largest(residual / (np.maximum(self._objective_unit, np.maximum(own, terms)) + allowance)),
-            stray / (max(self._objective_unit, slope) + allowance + _ROUNDING * _largest(sigma)),
-            self.infeasibility(point),
-            _largest(np.r_[products, equality_products, gap]) / product_scale,
+        violation = np.abs(rows - np.clip(rows, self._lower, self._upper))
+        error = _largest(
+            residual * x_size / (own_size + rounding),
+            violation / scalar_size,
+            sized_outside,
+            _largest(side_products, equality_products, *sized_products, gap, stray * scalar_size) / objective_size,
+            sized_stray / (objective_size + _ROUNDING * cone.block_norms(sigma * cone_size)),
             0 * point.f,  # a NaN objective certifies nothing
-        ]
-        row_violation, block_violation = self.violations(point)
+        )
         return Certificate(
             stationarity=_largest(residual),
-            equality_violation=_largest(row_violation[equal]),
-            cone_violation=_largest(np.r_[row_violation[~equal], block_violation]),
-            complementarity=products[0],
+            equality_violation=_largest(violation[equal]),
+            cone_violation=_largest(violation[~equal], outside),
+            complementarity=_largest(side_products, whole),
             equality_complementarity=_largest(equality_products),
-            split_inside=products[1],
-            split_outside=products[2],
+            split_inside=_largest(side_products.clip(min=0), inner),
+            split_outside=_largest(side_products.clip(max=0), outer),
             gap=float(gap),
-            multiplier_violation=stray,
-            error=float(np.nan_to_num(_largest(np.array(scaled)), nan=np.inf, posinf=np.inf)),
+            multiplier_violation=_largest(stray, stray_sigma),
+            error=error if error < np.inf else np.inf,
         )
 
+    def _cone_residuals(self, G: Vector, sigma: Vector) -> list[Vector]:
+        """For each block: the distance of G from K, the three products, and the distance of sigma from K."""
+        cone = self._model.cone
+        outside = cone.project(-G)
+        whole, outer = cone.product(sigma, G), cone.product(sigma, outside)
+        return [cone.block_norms(part) for part in (outside, whole, whole + outer, outer, cone.project(-sigma))]
+
     def _scalar_rows(self, point: Expansion) -> Vector:
-        return np.r_[point.x, point.c[: self._model.cone_rows.start]]
-
-    def _block_maxima(self, element: Vector) -> Vector:
-        return np.maximum.reduceat(element, self._block_start) if element.size else element
+        return np.concatenate([point.x, point.c[: self._model.cone_rows.start]])
 
 
-def _largest(values: Vector) -> float:
-    return float(np.abs(values).max(initial=0.0))
-
-
-def _unit(size: Vector | float) -> Vector:
-    return np.where(size == 0, 1.0, np.clip(size, _SMALLEST_UNIT, 1.0))
-
-
-def _row_scale(size: Vector, terms: Vector) -> Vector:
-    """The allowance for rounding is capped, or an x that runs off to infinity would excuse any violation."""
-    return _unit(size) + np.minimum(_ROUNDING * terms, np.maximum(1.0, size))
-
-
-def _row_sizes(point: Expansion) -> Vector:
-    sizes = np.zeros(point.c.size)
-    with np.errstate(invalid="ignore"):
-        np.maximum.at(sizes, point.jacobian.indices, np.abs(point.jacobian.data))
-    return sizes
+def _largest(*parts: Vector | float) -> float:
+    return float(np.abs(np.hstack(parts)).max(initial=0.0))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import Counter
+
 import numpy as np
 
 from ..model.evaluator import Evaluator
@@ -9,41 +11,77 @@ from ..model.instance import Instance
 from ..model.model import Model
 from .certificate import Certifier
 from .outcome import Outcome
+from .units import Units, fit_units
 
+_FEASIBLE = 1e-6  # as USER_TOLERANCE in runtime/methods/progress.c
+_PHASES = {"ipm": "the interior point method", "al": "the augmented Lagrangian", "restoration": "restoration"}
 _ADVICE = {
     "solved": "The optimality conditions hold to the tolerance. For a nonconvex problem the solution is local.",
     "almost_solved": "The scaled error stopped falling at {error:.1e}, above the tolerance. Read sol.certificate to "
     "see whether that will do; sol.qualifications() tells whether degenerate constraints are the cause.",
-    "infeasible": "No feasible point was found, and no small step lowers the violation. {culprits} For a nonconvex "
+    "infeasible": "No feasible point was found, and no small step lowers the violation. {details} For a nonconvex "
     "problem this is a local statement: try another x0, or relax these constraints.",
     "unbounded": "The objective falls without limit over feasible points (f = {f:.3g}). Look for a missing bound or "
     "a wrong sign.",
-    "max_iter": "Stopped at max_iter with a scaled error of {error:.1e}; this is the best point so far. Raise "
-    "max_iter, or go on with warm=sol.",
-    "max_time": "Stopped at max_time with a scaled error of {error:.1e}; this is the best point so far. Raise "
-    "max_time, try jit=True, or go on with warm=sol.",
-    "not_finite": "{culprits} Choose an x0 where the model is defined, or add bounds that keep x there.",
-    "stalled": "No more progress at a scaled error of {error:.1e}; this is the best point so far. Try another x0 or "
-    "the other method, and check that the model is twice differentiable near sol.x.",
+    "max_iter": "Stopped at max_iter with a scaled error of {error:.1e}. {details} Raise max_iter, or go on with "
+    "warm=sol.",
+    "max_time": "Stopped at max_time with a scaled error of {error:.1e}. {details} Raise max_time, try jit=True, or go "
+    "on with warm=sol.",
+    "not_finite": "{details} Choose an x0 where the model is defined, or add bounds that keep x there.",
+    "stalled": "No more progress at a scaled error of {error:.1e}. {details}",
     "stopped": "The callback asked to stop; this is the best point so far. Go on with warm=sol.",
 }
+_PROVED = (
+    "No feasible point exists. The constraints are affine and the multipliers are a Farkas proof, so this verdict is "
+    "global. {details} Relax a constraint whose multiplier is not zero."
+)
+_IF_FEASIBLE = (
+    "Check that the model is twice differentiable near sol.x and that its minimum is attained; bounds on x help. Or "
+    "try the other method."
+)
+_IF_INFEASIBLE = "The problem may be infeasible: relax these constraints, or try an x0 that is nearer to meeting them."
 
 
 def explain(model: Model, instance: Instance, outcome: Outcome) -> str:
-    finder = {"infeasible": _most_violated, "not_finite": _first_not_finite}.get(outcome.status)
-    culprits = finder(model, instance, outcome) if finder else ""
-    return _ADVICE[outcome.status].format(error=outcome.certificate.error, f=outcome.f, culprits=culprits)
+    advice, details = _ADVICE[outcome.status], ""
+    if outcome.status == "not_finite":
+        details = _first_not_finite(model, instance, outcome)
+    elif outcome.status == "infeasible":
+        advice = advice if model.derivatives().jacobian_varying.size else _PROVED
+        details = _most_violated(model, instance, outcome, 0.0)
+    elif outcome.status in ("max_iter", "max_time", "stalled"):
+        details = _account_of_failure(model, instance, outcome)
+    return advice.format(error=outcome.certificate.error, f=outcome.f, details=details)
 
 
-def _most_violated(model: Model, instance: Instance, outcome: Outcome) -> str:
-    evaluator = Evaluator(model.derivatives(), instance.p)
-    point = evaluator.expand(outcome.x)
-    certifier = Certifier(model, instance, evaluator, point)
-    scalars, blocks = certifier.violations(point)
-    amounts = np.r_[scalars[model.n :], blocks]
-    rows = np.r_[np.arange(model.cone_rows.start), model.cone_rows.start + certifier.block_start]
-    worst = [k for k in np.argsort(-amounts, kind="stable")[:5] if amounts[k] > 1e-3 * amounts.max()]
-    return "Violated most: " + ", ".join(f"{model.describe_block(rows[k])} by {amounts[k]:.3g}" for k in worst) + "."
+def _account_of_failure(model: Model, instance: Instance, outcome: Outcome) -> str:
+    culprits = _most_violated(model, instance, outcome, _FEASIBLE)
+    if instance.multipliers is not None and outcome.status != "stalled":
+        point = "This is the latest point."
+    else:
+        point = "This is the least violating point so far." if culprits else "This is the best feasible point so far."
+    remedy = (_IF_INFEASIBLE if culprits else _IF_FEASIBLE) if outcome.status == "stalled" else ""
+    return " ".join(filter(None, [_where_steps_went(outcome), point, culprits, remedy]))
+
+
+def _where_steps_went(outcome: Outcome) -> str:
+    steps = Counter(record.phase for record in outcome.records() if record.iteration)
+    shares = ", ".join(f"{count} in {_PHASES[phase]}" for phase, count in steps.items())
+    return shares and f"Steps: {shares}."
+
+
+def _most_violated(model: Model, instance: Instance, outcome: Outcome, least: float) -> str:
+    """Ranks by the violation beside each row's size. Empty unless one exceeds `least`."""
+    point = Evaluator(model.derivatives(), instance.p).expand(outcome.x)
+    units = fit_units(model, instance, point) if outcome.units is None else Units.from_stacked(model, outcome.units)
+    certifier = Certifier(model, instance, units)
+    sizes = np.r_[certifier.x_sizes(point), certifier.row_sizes(point)]
+    amounts, shares = (np.concatenate(certifier.violations(point, size))[model.n :] for size in (1.0, sizes))
+    blocks = model.cone.block_sizes
+    rows = np.r_[np.arange(model.cone_rows.start), model.cone_rows.start + np.cumsum(blocks) - blocks]
+    worst = [k for k in np.argsort(-shares, kind="stable")[:5] if shares[k] > max(least, 1e-3 * shares.max())]
+    names = ", ".join(f"{model.describe_block(rows[k])} by {amounts[k]:.3g}" for k in worst)
+    return names and f"Violated most: {names}."
 
 
 def _first_not_finite(model: Model, instance: Instance, outcome: Outcome) -> str:

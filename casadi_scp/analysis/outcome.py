@@ -95,9 +95,14 @@ class Outcome:
     certificate: Certificate
     iterations: int
     history: list[Record] | Vector  # records, or the native route's rows
-    recovered: bool = False  # Algorithm 1 took over from a stalled Algorithm 2
+    recovered: bool = False  # a stalled run was followed by restoration
     cold_restart: bool = False  # a warm start was abandoned
     timings: dict[str, float] = field(default_factory=dict)
+    units: Vector | None = None  # stacked, for the next warm start
+
+    def records(self) -> list[Record]:
+        history = self.history
+        return history if isinstance(history, list) else [Record.from_row(row) for row in history.tolist()]
 
 
 class Route(Protocol):

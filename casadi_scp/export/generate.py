@@ -78,6 +78,8 @@ def _default_input(model: Model, instance: Instance, shapes: Shapes) -> dict[str
     if instance.multipliers is not None:
         lam_x, lam_g, lam_h, cones = np.split(instance.multipliers, np.cumsum([model.n, model.n_g, model.n_h]))
         vectors |= {"lam_x0": lam_x, "lam_g0": lam_g, "lam_h0": lam_h, "sigma0": shapes.flatten(-cones)}
+    if instance.units is not None:
+        vectors["units"] = instance.units
     return {field: vector for field, vector in vectors.items() if vector.size}
 
 
@@ -118,6 +120,7 @@ def _header_fields(model: Model, tables: Tables, shapes: Shapes, code: ModelCode
         **{size: getattr(model, size) for size in ("n", "n_p", "n_g", "n_h")},
         "n_cones": len(cones),
         "n_sigma": shapes.start[-1],
+        "n_units": model.n + model.m + 2,
         "cones": "\n".join(cones) or " *     (this problem has none)",
         "reals": reals,
         "integers": integers,

@@ -128,11 +128,6 @@ class Evaluator:
     def failure(self) -> str:
         return self._values.failure or self._varying.failure
 
-    @property
-    def slope_at_zero(self) -> float:
-        """The largest linear coefficient of a quadratic objective; 0 for any other."""
-        return float(np.abs(self._slope).max(initial=0.0))
-
     def values(self, x: Vector) -> tuple[float, Vector]:
         f, c = self._values(x, self._p)
         return f.item(), c

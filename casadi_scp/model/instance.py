@@ -18,13 +18,14 @@ ARGUMENTS = ("x0", "p", "lbx", "ubx", "lbg", "ubg", "lam_x0", "lam_g0", "lam_h0"
 
 @dataclass(frozen=True)
 class Instance:
-    """`lower` and `upper` bound [x; g]. `multipliers`, over [x; c], are given for a warm start alone."""
+    """`lower` and `upper` bound [x; g]. `multipliers`, over [x; c], and stacked `units` belong to a warm start."""
 
     x0: Vector
     p: Vector
     lower: Vector
     upper: Vector
     multipliers: Vector | None = None
+    units: Vector | None = None
 
 
 def read_instance(model: Model, arguments: Mapping[str, Any]) -> Instance:

@@ -43,7 +43,7 @@ enum {
     SCP_TIMERS
 };
 
-/* The problem's structure. subsolvers/tables.py builds it, under the same names. */
+/* The problem's structure. routes/native/tables.py builds it, under the same names. */
 /* clang-format off */
 #define SCP_SIZES(X) \
     X(n) X(m) X(n_g) X(n_p) \
@@ -58,6 +58,8 @@ enum {
 
 #define SCP_TABLES(X) \
     X(row_kind)            /* for each row of c */ \
+    X(row_left) X(row_right) /* in a matrix, the diagonal entries of its row and column; else its cone's first row */ \
+    X(row_cone)            /* whether it belongs to a cone other than the orthant */ \
     X(jacobian_start) X(jacobian_row) /* by columns */ \
     X(jacobian_varying)    /* the nonzeros that depend on x */ \
     X(hessian_row) X(hessian_column) \
@@ -87,7 +89,7 @@ typedef struct {
 /* As in options.py. Zero for mu or rho leaves the choice to the solver. */
 /* clang-format off */
 #define SCP_PARAMETERS(X) \
-    X(tol) X(mu) X(mu_decrease) X(rho) X(rho_increase) X(contraction) X(multiplier_bound) X(epsilon) X(epsilon_decrease)
+    X(tol) X(acceptable_tol) X(mu) X(mu_decrease) X(rho) X(rho_increase) X(contraction) X(multiplier_bound) X(epsilon) X(epsilon_decrease)
 /* clang-format on */
 
 typedef struct {
@@ -98,7 +100,7 @@ typedef struct {
     SCP_PARAMETERS(SCP_PARAMETER_FIELD)
 } scp_settings;
 
-/* As in methods/certificate.py. */
+/* As in analysis/certificate.py. */
 typedef struct {
     double stationarity, equality_violation, cone_violation, complementarity, equality_complementarity;
     double split_inside, split_outside, gap, multiplier_violation, error;
@@ -130,14 +132,19 @@ typedef struct {
     const scp_blas *blas;
 } scp_host;
 
+/* A bound of this magnitude is none. */
+#define SCP_INFINITE_BOUND 1e19
+
+/* `units` holds one for each row, then that of f, then the least term of f at the start. */
 typedef struct {
     const double *x0, *p;
     const double *lower, *upper; /* over [x; g] */
     const double *multipliers;   /* null for a cold start */
+    const double *units;         /* of an earlier solve, or null; a warm start then fits none */
 } scp_input;
 
 typedef struct {
-    double *x, *c, *multipliers; /* arrays of the caller's, apart from the input's */
+    double *x, *c, *multipliers, *units; /* arrays of the caller's, apart from the input's */
     double f;
     scp_certificate certificate;
     int iterations, recovered, cold_restart;

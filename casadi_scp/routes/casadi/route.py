@@ -10,6 +10,7 @@ import numpy as np
 
 from ...analysis.certificate import Certificate, Certifier, almost_tolerance
 from ...analysis.outcome import Outcome
+from ...analysis.units import fit_units
 from ...model.evaluator import Evaluator, Expansion
 from ...model.instance import Instance
 from ...model.model import SYMBOLIC_WORK, Model
@@ -69,7 +70,7 @@ class _Solve:
             status = end.status
         if status not in ("stopped", "unbounded") and progress.error <= self._options.tol:
             status = "solved"
-        elif status == "stalled" and progress.error <= almost_tolerance(self._options.tol):
+        elif status == "stalled" and progress.error <= almost_tolerance(self._options):
             status = "almost_solved"
         candidate = self._witness if status in ("infeasible", "unbounded", "not_finite") else progress.best
         assert candidate is not None
@@ -173,5 +174,5 @@ class _Solve:
         problem = ScaledProblem(
             self._layout, instance, self._evaluator, scaling or choose_scaling(model, instance, start)
         )
-        certifier = Certifier(model, instance, self._evaluator, start)
+        certifier = Certifier(model, instance, fit_units(model, instance, start))
         return Search(problem, self._subsolver, certifier, self._progress, self._options)

@@ -156,6 +156,6 @@ class Search:
         self._idle_rounds += 1
         if error < 0.9 * self._least_error:
             self._idle_rounds, self._last_gain, self._least_error = 0, steps, error
-        at_rounding = self._least_error <= almost_tolerance(self.options.tol) and steps > self._last_gain + _MOST_STEPS
+        at_rounding = self._least_error <= almost_tolerance(self.options) and steps > self._last_gain + _MOST_STEPS
         if at_rounding or self._idle_rounds > _MOST_IDLE_ROUNDS:
             raise Finished("stalled")

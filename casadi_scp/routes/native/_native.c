@@ -256,22 +256,23 @@ static PyObject *prepare(PyObject *module, PyObject *arguments) {
 }
 
 static PyObject *solve(PyObject *module, PyObject *arguments) {
-    PyObject *capsule, *x0, *p, *lower, *upper, *start, *x, *c, *multipliers, *result = NULL;
+    PyObject *capsule, *x0, *p, *lower, *upper, *start, *given_units, *x, *c, *multipliers, *units, *result = NULL;
     solver_call call = {0};
     scp_host host = {&call, evaluate_model, observe_iteration, now, NULL};
     scp_input input;
     scp_output output;
     scp_status status;
     (void)module;
-    if (!PyArg_ParseTuple(arguments, "O(OOOOO)(OOO)O", &capsule, &x0, &p, &lower, &upper, &start, &x, &c, &multipliers,
-                          &call.observer) ||
+    if (!PyArg_ParseTuple(arguments, "O(OOOOOO)(OOOO)O", &capsule, &x0, &p, &lower, &upper, &start, &given_units, &x,
+                          &c, &multipliers, &units, &call.observer) ||
         !(call.context = PyCapsule_GetPointer(capsule, NULL)))
         return NULL;
-    input = (scp_input){view_array(x0).data, view_array(p).data, view_array(lower).data, view_array(upper).data,
-                        view_array(start).data};
+    input = (scp_input){view_array(x0).data,    view_array(p).data,     view_array(lower).data,
+                        view_array(upper).data, view_array(start).data, view_array(given_units).data};
     output.x = view_array(x).data;
     output.c = view_array(c).data;
     output.multipliers = view_array(multipliers).data;
+    output.units = view_array(units).data;
     if (PyErr_Occurred()) return NULL;
     host.blas = call.context->blas.dgemm ? &call.context->blas : NULL;
     call.deadline = now() + call.context->max_time;

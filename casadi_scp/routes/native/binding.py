@@ -18,6 +18,7 @@ from .tables import Tables, build_tables
 
 PARAMETERS = (
     "tol",
+    "acceptable_tol",
     "mu",
     "mu_decrease",
     "rho",

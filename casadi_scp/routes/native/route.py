@@ -1,4 +1,4 @@
-"""Both algorithms in the C runtime, whose loops are in runtime/interior_point.c and runtime/lagrangian.c."""
+"""Both algorithms in the C runtime, whose loops are in runtime/methods/."""
 
 from __future__ import annotations
 
@@ -30,8 +30,9 @@ class NativeRoute:
     def solve(self, instance: Instance) -> Outcome:
         model = self._model
         context = self._contexts.take()
-        inputs = instance.x0, instance.p, instance.lower, instance.upper, instance.multipliers
-        x, c, multipliers = outputs = np.empty(model.n), np.empty(model.m), np.empty(model.n + model.m)
+        inputs = instance.x0, instance.p, instance.lower, instance.upper, instance.multipliers, instance.units
+        rows = model.n + model.m
+        x, c, multipliers, units = outputs = np.empty(model.n), np.empty(model.m), np.empty(rows), np.empty(rows + 2)
         try:
             result = extension.solve(context, inputs, outputs, self._observer())
         finally:
@@ -49,6 +50,7 @@ class NativeRoute:
             recovered=bool(recovered),
             cold_restart=bool(cold_restart),
             timings=dict(zip(_TIMERS + _COUNTS, (*memoryview(seconds).cast("d"), *counts), strict=True)),
+            units=units if units[0] else None,
         )
 
     def _observer(self) -> Callable[[bytes, bytes], bool] | None:

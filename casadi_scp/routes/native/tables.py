@@ -11,6 +11,7 @@ from ...model.derivatives import Derivatives
 from ...model.expressions import Indices
 from ...model.memory import require_memory
 from ...model.model import Model
+from ...model.ties import ties_of
 from .blocks import MATRIX, ROW_IN_BLOCK, SECOND_ORDER, Block, split_cones
 from .ordering import Supernodes, analyze, offsets
 
@@ -18,7 +19,7 @@ Tables = dict[str, Any]
 
 
 def build_tables(model: Model, derivatives: Derivatives) -> Tables:
-    n = model.n
+    n, ties = model.n, ties_of(model)
     row_kind, blocks = split_cones(model, derivatives.zero_rows)
     columns = _BlockColumns.of(blocks, derivatives, model)
     expanded = _choose_expanded(blocks, columns.counts)
@@ -60,6 +61,9 @@ def build_tables(model: Model, derivatives: Derivatives) -> Tables:
     }
     arrays = {
         "row_kind": row_kind,
+        "row_left": ties.left,
+        "row_right": ties.right,
+        "row_cone": ties.in_cone,
         "jacobian_start": np.searchsorted(derivatives.jacobian_column, np.arange(n + 1)),
         "jacobian_row": derivatives.jacobian_row,
         "jacobian_varying": derivatives.jacobian_varying,
@@ -142,7 +146,7 @@ def _choose_expanded(blocks: list[Block], supports: Indices) -> np.ndarray:
 
 
 def _expansion(block: Block, nodes: Indices, signs: list[int]) -> Indices:
-    """The pairs of nodes that `add_expanded` in runtime/kkt_matrix.c fills, in its order. New nodes join `signs`."""
+    """The pairs of nodes that `add_expanded` in kkt_matrix.c fills, in its order. New nodes join `signs`."""
     if block.kind != SECOND_ORDER:
         return nodes[np.stack(np.tril_indices(nodes.size))]
     extra = np.array([len(signs), len(signs) + 1])

@@ -1,8 +1,8 @@
 /* The Newton equations of both methods:
  *
  *     (H + shifts) dx - DG' dsigma = -gradient
- *                               dz  =  DG dx + residual
- *                           dsigma  =  target - W dz        (for an equality: dz + give * dsigma = 0)
+ *                               dz  =  DG dx + residual + give e <e, dsigma>
+ *                           dsigma  =  target - W dz        (for an equality: dz = 0, with e = 1)
  *
  * H and DG are the model's, and W is the one that the cones hold. */
 #ifndef SCP_KKT_H
@@ -22,10 +22,10 @@ typedef struct {
     const scp_model *model;
 
     /* Set by the method. */
-    int *pinned;          /* variables that must not move */
-    double equality_give; /* the inverse weight of an equality: 0, or 1 / rho */
-    double least_shift;   /* of the Hessian */
-    int spares_linear;    /* least_shift is meant for the curved variables alone */
+    int *pinned;        /* variables that must not move */
+    double *give;       /* for each entry of G, and equal within a block: 0, or 1 / rho where a constraint is elastic */
+    double least_shift; /* of the Hessian */
+    int spares_linear;  /* least_shift is meant for the curved variables alone */
 
     /* Read by the method. */
     double shift; /* that descent needed */
@@ -36,11 +36,11 @@ typedef struct {
     double last_shift, *shifts;
     double caution;         /* raises the static shifts after rounding spoilt a factor */
     const double *residual; /* G - z */
-    double *weighted_residual, *row_weight, *entry_value;
+    double *bound_weight, *relief, *weighted_residual, *row_weight, *entry_value;
     double *vector, *load, *condensed_load, *kept_load;
     double *error, *previous_error; /* of the equations for x, then for G */
     scp_correction corrections[SCP_CORRECTIONS];
-    double *scratch[3]; /* for one block */
+    double *scratch[4]; /* for one block */
 } scp_kkt;
 
 static inline int scp_is_condensed(const scp_problem *problem, int b) { return problem->block_expanded[b] < 0; }
@@ -54,6 +54,10 @@ SCP_API int scp_factor_kkt(scp_kkt *kkt, const double *x, const double *sigma);
 SCP_API int scp_tame(scp_kkt *kkt, const double *x, const double *gradient, const double *dx, double reach);
 
 /* kkt_solve.c and kkt_refine.c */
+/* out += give e <e, sigma> */
+SCP_API void scp_add_elastic_part(const scp_kkt *kkt, const double *sigma, double *out);
+/* Takes from each elastic constraint's residual its part t e, and returns the sum of t^2 / (2 give). */
+SCP_API double scp_remove_elastic_part(const scp_kkt *kkt, double *residual);
 SCP_API void scp_set_residual(scp_kkt *kkt, const double *residual);
 SCP_API void scp_apply_factor(scp_kkt *kkt, const double *gradient, const double *load, scp_direction *out);
 SCP_API void scp_solve_kkt(scp_kkt *kkt, const double *gradient, const double *target, scp_direction *direction);

@@ -10,6 +10,9 @@
 /* These make the matrix quasi-definite, so that any order of pivots works. Refinement takes them out again. */
 #define EQUALITY_SHIFT 1e-9
 #define VARIABLE_SHIFT 1e-12
+/* A curved row whose gradient falls below a tenth has its shift cut by the square of that, to no less than this. */
+#define LEAST_SLOPE 1e-6
+#define SLOPE_GAIN 1e2
 #define IMMOVABLE 1e40
 
 SCP_API void scp_take_direction(const scp_problem *problem, scp_direction *direction, scp_memory *memory) {
@@ -31,7 +34,8 @@ SCP_API void scp_take_kkt(scp_kkt *kkt, scp_memory *memory) {
     kkt->shifts = scp_take_reals(memory, problem->n);
     kkt->entry_value = scp_take_reals(memory, problem->column_start[problem->block_column_start[problem->n_blocks]]);
     SCP_TAKE(memory, (size_t)problem->n + problem->m, &kkt->row_weight, &kkt->condensed_load, &kkt->kept_load);
-    SCP_TAKE(memory, scp_most_constraints(problem), &kkt->weighted_residual, &kkt->load);
+    SCP_TAKE(memory, scp_most_constraints(problem), &kkt->give, &kkt->bound_weight, &kkt->relief,
+             &kkt->weighted_residual, &kkt->load);
     SCP_TAKE(memory, equations, &kkt->error, &kkt->previous_error);
     for (scp_correction *c = kkt->corrections; c < kkt->corrections + SCP_CORRECTIONS; c++) {
         scp_take_direction(problem, &c->direction, memory);
@@ -39,7 +43,7 @@ SCP_API void scp_take_kkt(scp_kkt *kkt, scp_memory *memory) {
     }
     for (int b = 0; b < problem->n_blocks; b++)
         widest = scp_larger(widest, problem->block_column_start[b + 1] - problem->block_column_start[b]);
-    SCP_TAKE(memory, widest, kkt->scratch, kkt->scratch + 1, kkt->scratch + 2);
+    SCP_TAKE(memory, widest, kkt->scratch, kkt->scratch + 1, kkt->scratch + 2, kkt->scratch + 3);
 }
 
 SCP_API void scp_reset_kkt(scp_kkt *kkt) {
@@ -50,15 +54,31 @@ SCP_API void scp_reset_kkt(scp_kkt *kkt) {
     for (int j = 0; j < model->problem->n; j++) kkt->pinned[j] = model->layout.lower[j] == model->layout.upper[j];
 }
 
+/* A row whose gradient vanishes would otherwise drown in its shift. */
+static void measure_slopes(const scp_kkt *kkt, double *slopes) {
+    const scp_problem *problem = kkt->model->problem;
+    scp_fill(problem->m, scp_is_affine(problem) ? 1 : LEAST_SLOPE, slopes);
+    for (int e = 0; e < problem->jacobian_start[problem->n] && !scp_is_affine(problem); e++) {
+        double *slope = slopes + problem->jacobian_row[e];
+        *slope = scp_clamp(SLOPE_GAIN * kkt->model->jacobian[e] * kkt->model->jacobian[e], *slope, 1);
+    }
+}
+
 static void add_scalar_rows(scp_kkt *kkt, double x_per_sigma) {
     const scp_problem *problem = kkt->model->problem;
     const scp_layout *layout = &kkt->model->layout;
     const double *weights = scp_bound_weights(kkt->model->cones),
-                 give = kkt->equality_give + EQUALITY_SHIFT * sqrt(kkt->caution) * x_per_sigma;
+                 shift = EQUALITY_SHIFT * sqrt(kkt->caution) * x_per_sigma;
+    double *slopes = kkt->kept_load;
+    measure_slopes(kkt, slopes);
     scp_fill(problem->n + problem->m, 1 / IMMOVABLE, kkt->row_weight);
-    for (int k = layout->first_bound; k < layout->first_equality; k++)
-        kkt->row_weight[layout->row[k]] += weights[k - layout->first_bound];
-    for (int k = layout->first_equality; k < layout->count; k++) kkt->row_weight[layout->row[k]] = 1 / give;
+    for (int k = layout->first_bound; k < layout->first_equality; k++) {
+        const double weight = weights[k - layout->first_bound];
+        kkt->bound_weight[k] = kkt->give[k] == 0 ? weight : weight / (1 + kkt->give[k] * weight);
+        kkt->row_weight[layout->row[k]] += kkt->bound_weight[k];
+    }
+    for (int k = layout->first_equality; k < layout->count; k++)
+        kkt->row_weight[layout->row[k]] = 1 / scp_max(kkt->give[k], shift * slopes[layout->row[k] - problem->n]);
     for (int j = 0; j < problem->n; j++)
         kkt->ldl.matrix[problem->diagonal_position[problem->row_node[j]]] +=
             kkt->pinned[j] ? IMMOVABLE : kkt->row_weight[j] + VARIABLE_SHIFT * kkt->caution / x_per_sigma;
@@ -67,18 +87,32 @@ static void add_scalar_rows(scp_kkt *kkt, double x_per_sigma) {
             kkt->ldl.matrix[problem->diagonal_position[problem->row_node[i]]] = -1 / kkt->row_weight[i];
 }
 
+static inline double column_dot(const scp_columns *columns, int i, const double *u) {
+    double sum = 0;
+    for (int e = columns->start[i]; e < columns->start[i + 1]; e++)
+        sum += columns->value[e] * u[columns->coordinate[e]];
+    return sum;
+}
+
 /* out[i] = column i . W column j, for i >= j */
 static void pair_by_weighing(scp_kkt *kkt, const scp_factor *f, const scp_columns *columns, int j, double *out) {
     double *column = kkt->scratch[0], *image = kkt->scratch[1];
     scp_fill(f->block.dim, 0, column);
     for (int e = columns->start[j]; e < columns->start[j + 1]; e++) column[columns->coordinate[e]] = columns->value[e];
     f->cone->weigh(&f->block, column, 0, image);
-    for (int i = j; i < columns->count; i++) {
-        double sum = 0;
-        for (int e = columns->start[i]; e < columns->start[i + 1]; e++)
-            sum += columns->value[e] * image[columns->coordinate[e]];
-        out[i] = sum;
-    }
+    for (int i = j; i < columns->count; i++) out[i] = column_dot(columns, i, image);
+}
+
+/* An elastic block has the weight W - relief (W e)'. Leaves the products of W e with the columns in `along`, and
+ * returns the factor from W e to the relief. */
+static double find_relief(scp_kkt *kkt, const scp_factor *f, const scp_columns *columns, double *along) {
+    const double *identity = kkt->model->cones->identity + f->start;
+    double *relief = kkt->relief + f->start, factor;
+    f->cone->weigh(&f->block, identity, 0, relief);
+    factor = 1 / (1 / kkt->give[f->start] + scp_dot(f->block.dim, identity, relief));
+    for (int i = 0; i < columns->count; i++) along[i] = column_dot(columns, i, relief);
+    for (int k = 0; k < f->block.dim; k++) relief[k] *= factor;
+    return factor;
 }
 
 static void add_condensed(scp_kkt *kkt, int b) {
@@ -91,9 +125,10 @@ static void add_condensed(scp_kkt *kkt, int b) {
                                  problem->entry_row,
                                  problem->entry_column,
                                  kkt->entry_value};
-    double *pairs = kkt->scratch[2];
+    double *pairs = kkt->scratch[2], *along = kkt->scratch[3], relief = 0;
     for (int e = columns.start[0]; e < columns.start[columns.count]; e++)
         kkt->entry_value[e] = kkt->model->jacobian[problem->entry_nonzero[e]];
+    if (kkt->give[f.start] != 0) relief = find_relief(kkt, &f, &columns, along);
     for (int j = 0; j < columns.count; j++) {
         const int supernode = problem->node_supernode[nodes[j]];
         const int *rows =
@@ -101,6 +136,7 @@ static void add_condensed(scp_kkt *kkt, int b) {
         double *target = kkt->ldl.matrix + problem->diagonal_position[nodes[j]];
         if (f.cone->pair_columns) f.cone->pair_columns(&f.block, &columns, j, pairs);
         else pair_by_weighing(kkt, &f, &columns, j, pairs);
+        if (relief != 0) scp_combine(columns.count - j, pairs + j, -relief * along[j], along + j, pairs + j);
         for (int i = j, place = 0; i < columns.count; i++, place++) {
             while (rows[place] != nodes[i]) place++;
             target[place] += pairs[i];
@@ -113,7 +149,7 @@ static void add_arrow(scp_kkt *kkt, const scp_factor *f, const int *positions) {
     double *matrix = kkt->ldl.matrix, *lowering = kkt->scratch[0], *raising = kkt->scratch[1], diagonal;
     scp_second_order_inverse(&f->block, &diagonal, lowering, raising);
     for (int i = 0; i < f->block.dim; i++) {
-        matrix[*positions++] = -diagonal;
+        matrix[*positions++] = -diagonal - (i ? 0 : kkt->give[f->start]);
         matrix[*positions++] = lowering[i];
         matrix[*positions++] = raising[i];
     }
@@ -124,6 +160,7 @@ static void add_arrow(scp_kkt *kkt, const scp_factor *f, const int *positions) {
 static void add_expanded(scp_kkt *kkt, int b) {
     const scp_factor f = scp_factor_at(kkt->model->cones, b);
     const int *positions = kkt->model->problem->expanded_position + kkt->model->problem->block_expanded[b];
+    const double *identity = kkt->model->cones->identity + f.start;
     double *unit = kkt->scratch[0], *image = kkt->scratch[1];
     if (kkt->model->problem->block_kind[b] == SCP_SECOND_ORDER) {
         add_arrow(kkt, &f, positions);
@@ -133,7 +170,8 @@ static void add_expanded(scp_kkt *kkt, int b) {
         scp_fill(f.block.dim, 0, unit);
         unit[i] = 1;
         f.cone->weigh(&f.block, unit, 1, image);
-        for (int j = 0; j <= i; j++) kkt->ldl.matrix[*positions++] = -image[j];
+        for (int j = 0; j <= i; j++)
+            kkt->ldl.matrix[*positions++] = -image[j] - kkt->give[f.start] * identity[i] * identity[j];
     }
 }
 

@@ -31,8 +31,7 @@ static double equation_error(scp_kkt *kkt, const double *gradient, const double 
     for (int k = layout->first_row_bound; k < layout->first_equality; k++)
         error[k] = error_weight(kkt, k) *
                    ((target[k] - direction->sigma[k]) / weights[k - layout->first_bound] - direction->z[k]);
-    for (int k = layout->first_equality; k < layout->count; k++)
-        error[k] = -direction->z[k] - kkt->equality_give * direction->sigma[k];
+    for (int k = layout->first_equality; k < layout->count; k++) error[k] = -direction->z[k];
     return scp_all_finite(problem->n + layout->count, x_error) ? scp_largest(problem->n + layout->count, x_error)
                                                                : INFINITY;
 }

@@ -1,38 +1,62 @@
 /* The interior point method's directions: an affine probe, the mu that it suggests, and correctors. */
 #include "solver.h"
 
+/* Weights of trace(z) beside the barrier, which keep z within about their inverse. In restoration no objective does. */
 #define DAMPING 1e-5
 #define CURVED_DAMPING 1e-4
+#define RESTORING_DAMPING 0.1
+/* A step may be this many times the size of x. */
 #define REACH 100
 
-/* The mu at which the central point's gap passes the certificate. Going lower would only cost accuracy. */
+/* The mu at which the central point's gap passes the certificate and needs no polish. Less would only cost accuracy. */
 static double mu_for_tolerance(const scp_solver *s) {
-    const double gap = s->settings->tol * s->assessment.fine_product_scale * s->model.objective_scale;
-    return 0.3 * gap / scp_max(1, s->cones.degree);
+    const double polished = scp_user_tolerance(s) * scp_max(s->model.objective_scale, fabs(s->point.f));
+    return 0.3 * scp_min(s->settings->tol * s->assessment.objective_size, polished) / scp_max(1, s->cones.degree);
 }
 
 SCP_API double scp_final_mu(const scp_solver *s) { return mu_for_tolerance(s) / scp_max(1, s->damping.excess); }
+
+SCP_API scp_residuals scp_measure_residuals(scp_solver *s) {
+    const int n = s->problem->n, count = s->model.layout.count;
+    scp_residuals residuals = {0, 0, 0, 0};
+    scp_combine(count, s->point.G, -1, s->point.z, s->residual);
+    scp_copy(n, s->assessment.lagrangian_gradient, s->dual_residual);
+    if (s->phase == SCP_RESTORATION) {
+        scp_combine(count, s->residual, -1, s->restoration.margin, s->residual);
+        scp_add_elastic_part(&s->kkt, s->sigma, s->residual);
+        for (int j = 0; j < n; j++) s->dual_residual[j] = s->model.objective_share * s->model.gradient[j];
+        scp_add_force(&s->model, s->sigma, s->dual_residual, s->dual_residual);
+        for (int j = 0; j < n; j++) s->dual_residual[j] *= !s->kkt.pinned[j];
+    }
+    residuals.dual = scp_largest(n, s->dual_residual);
+    residuals.primal = scp_largest(count, s->residual);
+    if (s->cones.degree) residuals.mean_product = scp_dot(s->cones.dim, s->point.z, s->sigma) / s->cones.degree;
+    return residuals;
+}
 
 /* The Newton direction to the central point for mu, with `share` of the second-order term of `earlier`, if any. */
 static void aim_at(scp_solver *s, double mu, const scp_direction *earlier, double share, scp_direction *out) {
     if (earlier) scp_second_order_terms(&s->cones, earlier, s->target);
     for (int k = 0; k < s->cones.dim; k++)
         s->target[k] = mu * s->center[k] - s->sigma[k] - (earlier ? share * s->target[k] : 0);
-    scp_combine(s->problem->n, s->assessment.lagrangian_gradient, -mu * s->damping.weight, s->damping.gradient,
-                s->gradient);
+    scp_combine(s->problem->n, s->dual_residual, -mu * s->damping.weight, s->damping.gradient, s->gradient);
     scp_solve_kkt(&s->kkt, s->gradient, s->target, out);
 }
 
 /* The damping must not show in the stationarity at the final mu, so it is weakened. In a bilinear inequality its force
  * grows with z, and weakening it would let z run off; there the final mu falls first. */
 static void update_damping(scp_solver *s) {
-    const double scale = scp_clamp(s->assessment.gradient_scale * s->model.objective_scale, 1e-3, 1);
+    const double scale = scp_min(s->assessment.objective_size, 1);
     const int is_curved = s->model.has_curved_cones;
-    const double weight = s->settings->one_subproblem ? 0 : is_curved ? CURVED_DAMPING : DAMPING;
+    const double weight = s->settings->one_subproblem   ? 0
+                          : is_curved                   ? CURVED_DAMPING
+                          : s->phase == SCP_RESTORATION ? RESTORING_DAMPING
+                                                        : DAMPING;
     const double allowed = (is_curved ? 0.3 : 0.01) * s->settings->tol * scale;
     double excess;
     scp_multiplier_force(&s->model, s->cones.identity, s->damping.gradient);
     excess = weight * mu_for_tolerance(s) * scp_max(1, scp_largest(s->problem->n, s->damping.gradient)) / allowed;
+    if (s->phase == SCP_RESTORATION) excess = 0;
     s->damping.excess = is_curved ? scp_min(excess, 100) : 1;
     s->damping.weight = weight / scp_max(1, excess / scp_max(1, s->damping.excess));
 }
@@ -40,7 +64,8 @@ static void update_damping(scp_solver *s) {
 /* Factors the Newton matrix and aims at mu, into s->spare. Returns 0 if the matrix has no factor. */
 SCP_API int scp_probe(scp_solver *s, double mu) {
     update_damping(s);
-    s->kkt.least_shift = 0;
+    s->kkt.spares_linear = s->phase == SCP_RESTORATION;
+    s->kkt.least_shift = s->phase == SCP_RESTORATION ? s->restoration.brake * s->mu : 0;
     for (int round = 0; round == 0 || (round == 1 && scp_tame(&s->kkt, s->point.rows, s->gradient, s->spare.x, REACH));
          round++) {
         if (!scp_factor_kkt(&s->kkt, s->point.rows, s->sigma)) return 0;
@@ -51,25 +76,18 @@ SCP_API int scp_probe(scp_solver *s, double mu) {
     return 1;
 }
 
-/* Mehrotra's choice: the further the affine probe gets, the more mu falls. */
-SCP_API double scp_mu_from_probe(const scp_solver *s, const scp_residuals *residuals) {
-    const scp_direction *probe = &s->spare;
-    const double primal = scp_min(1, probe->primal_room), dual = scp_min(1, probe->dual_room), room = scp_room(probe);
-    double product = 0, mu = residuals->mean_product;
+/* The mean product after these steps. */
+SCP_API double scp_product_along(const scp_solver *s, const scp_direction *direction, double primal, double dual) {
+    double product = 0;
     for (int k = 0; k < s->cones.dim; k++)
-        product += (s->point.z[k] + primal * probe->z[k]) * (s->sigma[k] + dual * probe->sigma[k]);
-    mu *= pow(scp_clamp(product / s->cones.degree / mu, 0, 1), scp_max(1, 3 * room * room));
-    if (!scp_is_quadratic_program(s->problem) || s->kkt.shift > 0) {
-        /* A barrier that vanishes before the other residuals leaves the iterates stuck on the boundary. */
-        const double lag = 1e-2 * scp_max(residuals->primal, 0.1 * residuals->dual);
-        mu = scp_max(mu, scp_min(lag, 0.5 * residuals->mean_product));
-    }
-    return scp_max(mu, scp_final_mu(s));
+        product += (s->point.z[k] + primal * direction->z[k]) * (s->sigma[k] + dual * direction->sigma[k]);
+    return product / s->cones.degree;
 }
 
 static int refine_direction(scp_solver *s, const scp_residuals *residuals, scp_direction *direction) {
-    const double enough = scp_max(1e-3 * scp_max(residuals->dual, residuals->primal),
-                                  1e-2 * scp_max(scp_min(1e-3, s->mu), s->settings->tol));
+    const double final = s->phase == SCP_RESTORATION ? 0 : s->settings->tol * scp_min(1, s->assessment.objective_size);
+    const double enough =
+        scp_max(1e-3 * scp_max(residuals->dual, residuals->primal), 1e-2 * scp_max(scp_min(1e-3, s->mu), final));
     return scp_refine(&s->kkt, s->gradient, s->target, residuals->needs_all_digits ? 0 : enough, direction);
 }
 
@@ -94,10 +112,10 @@ SCP_API void scp_find_corrected_step(scp_solver *s, const scp_residuals *residua
     const double probe_room = scp_room(&s->spare);
     correct(s, residuals, &s->spare, probe_room < 0.1 ? probe_room : 1, &s->step);
     for (int round = 0; round < rounds; round++) {
-        scp_copy(inequalities, s->target, s->scratch_G);
+        scp_copy(inequalities, s->target, s->scratch_G[0]);
         correct(s, residuals, &s->step, 1, &s->spare);
         if (scp_room(&s->spare) < scp_room(&s->step)) {
-            scp_copy(inequalities, s->scratch_G, s->target);
+            scp_copy(inequalities, s->scratch_G[0], s->target);
             break;
         }
         swap_directions(s);

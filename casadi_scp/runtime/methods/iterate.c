@@ -1,6 +1,9 @@
 /* Changes of the iterate that several methods make. */
 #include "solver.h"
 
+/* The objective is scaled again when its terms have fallen this far below one. */
+#define STALE_FACTOR 1e3
+
 SCP_API int scp_try_step(scp_solver *s, double length, const double *dx) {
     return scp_evaluate_step(&s->model, &s->point, length, dx, &s->trial);
 }
@@ -31,10 +34,51 @@ SCP_API void scp_find_room(scp_solver *s, scp_direction *direction) {
 /* Replaces z and sigma by the pair with z o sigma = mu e and z - sigma / rho = G - sigma / rho. */
 SCP_API void scp_split(scp_solver *s, double mu, double rho) {
     const int dim = s->cones.dim;
-    double *difference = s->scratch_G;
+    double *difference = s->scratch_G[0];
     scp_combine(dim, s->point.G, -1 / rho, s->sigma, difference);
     scp_project(&s->cones, difference, mu / rho, s->point.z);
     for (int k = 0; k < dim; k++) difference[k] *= -rho;
     scp_project(&s->cones, difference, mu * rho, s->sigma);
     scp_fill(s->model.layout.count - dim, 0, s->point.z + dim);
+}
+
+/* Equalities get this give, and all else none. */
+SCP_API void scp_set_equality_give(scp_solver *s, double give) {
+    scp_fill(s->cones.dim, 0, s->kkt.give);
+    scp_fill(s->model.layout.count - s->cones.dim, give, s->kkt.give + s->cones.dim);
+}
+
+/* An objective that was steep at the start may since have become too flat to steer the steps. Returns whether it had.
+ */
+SCP_API int scp_rescale_objective(scp_solver *s) {
+    scp_model *model = &s->model;
+    const double factor = 1 / scp_max(s->assessment.slope, s->assessment.curvature);
+    if (s->assessment.slope == 0 || !(factor > STALE_FACTOR && factor * model->objective_scale < 1e200)) return 0;
+    model->objective_scale *= factor;
+    s->point.f *= factor;
+    s->mu *= factor;
+    for (int k = 0; k < model->layout.count; k++) s->sigma[k] *= factor;
+    scp_scale_derivatives(model, 1);
+    scp_differentiate(model, &s->point, s->sigma);
+    scp_certify(&s->assessment, &s->point, s->sigma);
+    return 1;
+}
+
+/* Scales the rows and the objective by their sizes here, and drops the multipliers. A scalar row may be flat by
+ * accident, so its unit does not shrink. Returns 0 if the model is not finite. */
+SCP_API int scp_rescale_rows(scp_solver *s) {
+    const int n = s->problem->n, m = s->problem->m;
+    double *units = s->scratch_rows;
+    scp_fill(s->model.layout.count, 0, s->sigma);
+    if (!scp_differentiate(&s->model, &s->point, NULL)) return 0;
+    scp_certify(&s->assessment, &s->point, s->sigma);
+    scp_copy(n, s->model.x_unit, units);
+    for (int i = 0; i < m; i++)
+        units[n + i] = scp_max(s->assessment.row_size[i], !s->problem->row_cone[i]) / s->model.row_scale[n + i];
+    units[n + m] = scp_natural_mu(s) / s->model.objective_scale;
+    scp_set_units(&s->model, units);
+    scp_reset_kkt(&s->kkt);
+    if (!scp_evaluate(&s->model, &s->point) || !scp_differentiate(&s->model, &s->point, NULL)) return 0;
+    scp_certify(&s->assessment, &s->point, s->sigma);
+    return 1;
 }

@@ -3,6 +3,8 @@
 
 #define LARGEST_RHO 1e20
 #define FIRST_EQUALITY_RHO 1e4
+/* After this many subproblems that use up their steps, the penalty is too stiff for the model's curvature. */
+#define MOST_CRAWLS 3
 enum { MOST_OUTER_ITERATIONS = 200, MOST_INNER_STEPS = 200, MOST_IDLE_ITERATIONS = 12, MOST_STUCK_ITERATIONS = 6 };
 
 /* V^k of step 3 is the change of the multipliers, divided by their penalties. */
@@ -10,8 +12,8 @@ static double size_of_v(const scp_solver *s, double rho) {
     const scp_layout *layout = &s->model.layout;
     double square = 0;
     for (int k = 0; k < layout->count; k++) {
-        const double change = (s->sigma[k] - s->lagrangian.estimate[k]) /
-                              (k < layout->first_equality ? 1 : s->lagrangian.stiffness[s->problem->n_blocks + 1]);
+        const double change =
+            (s->sigma[k] - s->lagrangian.estimate[k]) / (k < layout->first_equality ? 1 : s->lagrangian.stiffness);
         if (k < layout->first_bound || k >= layout->first_row_bound) square += change * change;
     }
     return sqrt(square) / rho;
@@ -26,7 +28,7 @@ static void project_multipliers(scp_solver *s) {
 
 /* epsilon falls no further than the certificate needs, and any smoothing vanishes within a few iterations. */
 static void tighten_subproblem(const scp_solver *s, scp_penalty *penalty) {
-    const double needed = 0.1 * s->settings->tol * s->assessment.gradient_scale * s->model.objective_scale;
+    const double needed = 0.1 * s->settings->tol * s->assessment.objective_size;
     penalty->epsilon = scp_max(scp_min(needed, penalty->epsilon), s->settings->epsilon_decrease * penalty->epsilon);
     penalty->mu = penalty->mu < 1e-14 ? 0 : penalty->mu * scp_min(0.1, sqrt(penalty->mu));
 }
@@ -35,20 +37,25 @@ static void tighten_subproblem(const scp_solver *s, scp_penalty *penalty) {
 SCP_API scp_status scp_augmented_lagrangian(scp_solver *s, scp_penalty penalty) {
     const scp_settings *settings = s->settings;
     double last_change = INFINITY, last_violation = INFINITY, least_error = INFINITY;
-    int stuck = 0, idle = 0;
-    penalty.decrement = 1;
+    int stuck = 0, idle = 0, crawls = 0;
     penalty.most_steps = settings->one_subproblem ? settings->max_iter : MOST_INNER_STEPS;
-    if (!scp_begin_penalty(s, SCP_AL)) return SCP_STALLED;
+    s->phase = SCP_AL;
+    s->lagrangian.stiffness = 1;
+    scp_copy(s->model.layout.count, s->sigma, s->lagrangian.estimate);
+    scp_copy(s->model.layout.count, s->sigma, s->lagrangian.predicted);
+    if (s->has_moved && !scp_differentiate(&s->model, &s->point, s->sigma)) return SCP_STALLED;
     /* Unlike a stiff cone, a stiff equality is no kink, and a long chain of dynamics needs it. */
     if (!settings->one_subproblem && !(settings->rho > 0))
-        s->lagrangian.stiffness[s->problem->n_blocks + 1] = scp_max(1, FIRST_EQUALITY_RHO / penalty.rho);
+        s->lagrangian.stiffness = scp_max(1, FIRST_EQUALITY_RHO / penalty.rho);
     for (int k = 0; k < MOST_OUTER_ITERATIONS && penalty.rho < LARGEST_RHO && idle < MOST_IDLE_ITERATIONS; k++) {
         /* Step 1, which leaves the updated multipliers of step 2 in sigma. */
+        const int first_step = s->output->iterations;
         const scp_status status = scp_minimize_penalty(s, &penalty);
-        const double violation = s->assessment.infeasibility, error = s->assessment.record.certificate.error;
+        const double violation = s->assessment.infeasibility, error = s->assessment.certificate.error;
         const double change = size_of_v(s, penalty.rho);
         if (status != SCP_RUNNING) return status;
         if (settings->one_subproblem) return penalty.gradient_norm <= penalty.epsilon ? SCP_SOLVED : SCP_STALLED;
+        if (s->output->iterations - first_step >= MOST_INNER_STEPS && ++crawls >= MOST_CRAWLS) break;
         /* Steps 2 to 4. */
         project_multipliers(s);
         if (change > settings->contraction * last_change && (violation > 0.01 * settings->tol || change > 1e-13))
@@ -57,10 +64,7 @@ SCP_API scp_status scp_augmented_lagrangian(scp_solver *s, scp_penalty penalty) 
         tighten_subproblem(s, &penalty);
 
         stuck = violation > 10 * settings->tol && violation > 0.9 * last_violation ? stuck + 1 : 0;
-        if (stuck >= MOST_STUCK_ITERATIONS && penalty.rho > 1e6) {
-            const scp_status verdict = scp_minimize_violation(s);
-            return verdict == SCP_RUNNING ? SCP_STALLED : verdict;
-        }
+        if (stuck >= MOST_STUCK_ITERATIONS && penalty.rho > 1e6) break;
         last_violation = violation;
         idle = error < 0.9 * least_error || stuck ? 0 : idle + 1;
         least_error = scp_min(least_error, error);

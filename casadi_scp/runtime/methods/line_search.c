@@ -1,32 +1,62 @@
-/* The interior point method's filter line search on the violation |G - z| and the barrier objective. */
+/* The filter line search on the violation |G - z| and the barrier objective. In restoration, the part of z - G that
+ * an elastic constraint may have counts in the objective instead. */
 #include <float.h>
 
 #include "solver.h"
 
 #define MARGIN 1e-5
 #define SHORTEST_STEP 1e-8
-enum { MOST_CORRECTIONS = 2, MOST_TRIALS = 80 };
+/* The stiff equalities of restoration make a curved valley, so there shorter trials are corrected too. */
+enum { MOST_TRIALS = 80, MOST_CORRECTIONS = 2, CORRECTED_RESTORATION_TRIALS = 6 };
 
 typedef struct {
-    double violation, objective, slope; /* at the current point */
-    double primal, dual;                /* step lengths */
-    double trial_violation, trial_log_det, trial_trace;
+    double violation, objective;
+} filter_entry;
+
+typedef struct {
+    filter_entry here, trial;
+    double slope;        /* of the objective */
+    double primal, dual; /* step lengths */
+    double trial_log_det;
     int is_armijo;
 } search_state;
 
-static double violation_at(const scp_solver *s, const scp_point *point) {
-    double sum = 0;
-    for (int k = 0; k < s->model.layout.count; k++) sum += fabs(point->G[k] - point->z[k]);
-    return sum;
-}
-
 static double trace_of(const scp_solver *s, const double *z) { return scp_dot(s->cones.dim, s->cones.identity, z); }
 
+static filter_entry measure_point(scp_solver *s, const scp_point *point, double log_det) {
+    const int count = s->model.layout.count;
+    double *residual = s->scratch_G[0];
+    filter_entry entry = {0, s->model.objective_share * point->f +
+                                 s->mu * (s->damping.weight * trace_of(s, point->z) - log_det)};
+    scp_combine(count, point->G, -1, point->z, residual);
+    if (s->phase == SCP_RESTORATION) {
+        scp_combine(count, residual, -1, s->restoration.margin, residual);
+        entry.objective += scp_remove_elastic_part(&s->kkt, residual);
+    }
+    for (int k = 0; k < count; k++) entry.violation += fabs(residual[k]);
+    return entry;
+}
+
+static double slope_along(scp_solver *s, const scp_direction *step) {
+    const int count = s->model.layout.count;
+    double slope = s->model.objective_share * scp_dot(s->problem->n, s->model.gradient, step->x) +
+                   s->mu * (s->damping.weight * trace_of(s, step->z) - scp_dot(s->cones.dim, s->center, step->z));
+    if (s->phase != SCP_RESTORATION) return slope;
+    /* The penalty is quadratic in G - z, so a central difference is exact. */
+    for (int side = -1; side <= 1; side += 2) {
+        double *residual = s->scratch_G[0];
+        scp_change_of_constraints(&s->model, step->x, residual);
+        scp_combine(s->cones.dim, residual, -1, step->z, residual);
+        for (int k = 0; k < count; k++)
+            residual[k] = s->point.G[k] - s->restoration.margin[k] - s->point.z[k] + side * residual[k];
+        slope += side * scp_remove_elastic_part(&s->kkt, residual) / 2;
+    }
+    return slope;
+}
+
 SCP_API scp_filter scp_new_filter(scp_solver *s) {
-    const double size = scp_max(1, violation_at(s, &s->point));
-    scp_filter filter = {{0}, {0}, 0, 0, 0, 0, 0};
-    filter.largest_violation = 1e4 * size;
-    filter.small_violation = 1e-4 * size;
+    const double size = scp_max(1, measure_point(s, &s->point, 0).violation);
+    scp_filter filter = {.largest_violation = 1e4 * size, .small_violation = 1e-4 * size};
     filter.log_det = scp_log_det(&s->cones, s->point.z);
     return filter;
 }
@@ -40,17 +70,24 @@ static void choose_lengths(const scp_solver *s, const scp_direction *step, searc
     if (!scp_is_linear_program(s->problem)) search->primal = search->dual = scp_min(search->primal, search->dual);
 }
 
-/* Where G itself is further inside the cone than its slack, it becomes the slack. */
+/* Where G itself is further inside the cone than its slack, it becomes the slack. An elastic block takes G + t e
+ * whenever that is inside, which leaves it no violation. */
 static void reset_slacks(scp_solver *s, search_state *search) {
-    double *z = s->trial.z;
+    double *z = s->trial.z, *slack = s->scratch_G[0];
     const double *G = s->trial.G;
     for (int b = 0; b < s->problem->n_blocks; b++) {
         const scp_factor f = scp_factor_at(&s->cones, b);
-        double gain = f.cone->log_det(&f.block, G + f.start);
+        const int k = f.start, dim = f.block.dim, is_elastic = s->kkt.give[k] != 0;
+        const double *e = s->cones.identity + k;
+        double gain;
+        if (is_elastic && s->restoration.margin[k] != 0) continue;
+        scp_combine(dim, G + k, is_elastic ? (scp_dot(dim, e, z + k) - scp_dot(dim, e, G + k)) / scp_dot(dim, e, e) : 0,
+                    e, slack);
+        gain = f.cone->log_det(&f.block, slack);
         if (!isfinite(gain)) continue;
-        gain -= f.cone->log_det(&f.block, z + f.start);
-        if (!(gain > 0)) continue;
-        scp_copy(f.block.dim, G + f.start, z + f.start);
+        gain -= f.cone->log_det(&f.block, z + k);
+        if (!(gain > 0) && !is_elastic) continue;
+        scp_copy(dim, slack, z + k);
         search->trial_log_det += gain;
     }
     for (int k = s->model.layout.first_row_bound; k < s->cones.dim; k++)
@@ -62,8 +99,7 @@ static void reset_slacks(scp_solver *s, search_state *search) {
 
 static int evaluate_trial(scp_solver *s, const scp_direction *step, search_state *search) {
     const int may_predict = scp_is_quadratic_program(s->problem) && s->problem->n_hessian && s->kkt.shift == 0 &&
-                            s->assessment.record.certificate.error > 1e-4;
-    search->trial_violation = INFINITY;
+                            s->assessment.certificate.error > 1e-4 && s->phase == SCP_IPM;
     scp_combine(s->cones.dim, s->point.z, search->primal, step->z, s->trial.z);
     scp_fill(s->model.layout.count - s->cones.dim, 0, s->trial.z + s->cones.dim);
     search->trial_log_det = scp_log_det(&s->cones, s->trial.z);
@@ -71,41 +107,41 @@ static int evaluate_trial(scp_solver *s, const scp_direction *step, search_state
         !(may_predict ? scp_predict_step : scp_evaluate_step)(&s->model, &s->point, search->primal, step->x, &s->trial))
         return 0;
     if (!scp_is_affine(s->problem)) reset_slacks(s, search);
-    search->trial_trace = trace_of(s, s->trial.z);
-    search->trial_violation = violation_at(s, &s->trial);
+    search->trial = measure_point(s, &s->trial, search->trial_log_det);
     return 1;
 }
 
 static int is_acceptable(const scp_solver *s, const scp_filter *filter, search_state *search) {
-    const double violation = search->trial_violation;
-    const double objective = s->trial.f + s->mu * (s->damping.weight * search->trial_trace - search->trial_log_det);
-    const double rise = objective - search->objective - 100 * DBL_EPSILON * scp_max(1, fabs(search->objective));
+    const filter_entry here = search->here, trial = search->trial;
+    const double rise =
+        trial.objective - here.objective - 100 * DBL_EPSILON * scp_max(s->model.objective_share, fabs(here.objective));
     const double noise =
         10 * DBL_EPSILON * s->model.layout.count * scp_max(1, scp_largest(s->problem->n, s->point.rows));
-    search->is_armijo = search->violation <= filter->small_violation && search->slope < 0 &&
-                        search->primal * pow(-search->slope, 2.3) > pow(search->violation, 1.1);
-    if (scp_is_quadratic_program(s->problem) && s->kkt.shift == 0)
-        return 1; /* the Newton model is the problem itself */
-    if (violation > filter->largest_violation) return 0;
+    search->is_armijo = here.violation <= filter->small_violation && search->slope < 0 &&
+                        search->primal * pow(-search->slope, 2.3) > pow(here.violation, 1.1);
+    if (scp_is_quadratic_program(s->problem) && s->kkt.shift == 0) return 1; /* the Newton model is the problem */
+    if (trial.violation > filter->largest_violation) return 0;
     for (int k = 0; k < filter->count && k < SCP_FILTER_SIZE; k++)
-        if (violation > filter->violation[k] + noise && objective > filter->objective[k]) return 0;
+        if (trial.violation > filter->violation[k] + noise && trial.objective > filter->objective[k]) return 0;
     if (search->is_armijo) return rise <= 1e-8 * search->primal * search->slope;
-    return violation <= (1 - MARGIN) * search->violation || violation <= noise || rise <= -MARGIN * search->violation;
+    return trial.violation <= (1 - MARGIN) * here.violation || trial.violation <= noise ||
+           rise <= -MARGIN * here.violation;
 }
 
 /* Moves to the trial point, unless its derivatives are not finite. */
 static int take_step(scp_solver *s, scp_filter *filter, const scp_direction *step, const search_state *search) {
+    const int count = s->model.layout.count;
     double *sigma = s->trial_sigma;
-    scp_combine(s->model.layout.count, s->sigma, search->dual, step->sigma, sigma);
-    if (!scp_all_finite(s->model.layout.count, sigma) || !scp_differentiate(&s->model, &s->trial, sigma)) {
+    scp_combine(count, s->sigma, search->dual, step->sigma, sigma);
+    if (!scp_all_finite(count, sigma) || !scp_differentiate(&s->model, &s->trial, sigma)) {
         scp_differentiate(&s->model, &s->point, s->sigma);
         return 0;
     }
-    scp_copy(s->model.layout.count, sigma, s->sigma);
+    scp_copy(count, sigma, s->sigma);
     scp_accept_trial(s);
     if (!search->is_armijo) {
-        filter->violation[filter->count % SCP_FILTER_SIZE] = (1 - MARGIN) * search->violation;
-        filter->objective[filter->count++ % SCP_FILTER_SIZE] = search->objective - MARGIN * search->violation;
+        filter->violation[filter->count % SCP_FILTER_SIZE] = (1 - MARGIN) * search->here.violation;
+        filter->objective[filter->count++ % SCP_FILTER_SIZE] = search->here.objective - MARGIN * search->here.violation;
     }
     filter->log_det = search->trial_log_det;
     s->step_length = search->primal;
@@ -114,19 +150,21 @@ static int take_step(scp_solver *s, scp_filter *filter, const scp_direction *ste
 
 /* Solves again with the constraints' curvature, as the rejected trial showed it, added to the residual. */
 static int try_second_order_correction(scp_solver *s, scp_filter *filter, search_state search) {
-    double *residual = s->scratch_G;
-    scp_copy(s->model.layout.count, s->residual, residual);
+    const double longest = search.primal;
+    double *residual = s->scratch_G[1];
     for (int round = 0; round < MOST_CORRECTIONS; round++) {
-        const double before = search.trial_violation;
+        const double before = search.trial.violation;
+        scp_change_of_constraints(&s->model, round ? s->spare.x : s->step.x, residual);
         for (int k = 0; k < s->model.layout.count; k++)
-            residual[k] += (s->trial.G[k] - s->trial.z[k] - (1 - search.primal) * s->residual[k]) / search.primal;
+            residual[k] = s->residual[k] + ((s->trial.G[k] - s->point.G[k]) / search.primal - residual[k]);
         scp_set_residual(&s->kkt, residual);
         scp_solve_kkt(&s->kkt, s->gradient, s->target, &s->spare);
         scp_find_room(s, &s->spare);
         choose_lengths(s, &s->spare, &search);
+        if (s->phase == SCP_RESTORATION) search.primal = scp_min(search.primal, longest);
         if (!evaluate_trial(s, &s->spare, &search)) break;
         if (is_acceptable(s, filter, &search)) return take_step(s, filter, &s->spare, &search);
-        if (search.trial_violation > 0.99 * before) break;
+        if (search.trial.violation > 0.99 * before && s->phase == SCP_IPM) break;
     }
     return 0;
 }
@@ -138,10 +176,12 @@ SCP_API int scp_filter_search(scp_solver *s, scp_filter *filter, scp_search kind
     search_state search;
     if (filter->mu != s->mu) filter->count = 0;
     filter->mu = s->mu;
-    search.violation = violation_at(s, &s->point);
-    search.objective = s->point.f + s->mu * (s->damping.weight * trace_of(s, s->point.z) - filter->log_det);
-    search.slope = scp_dot(s->problem->n, s->model.gradient, step->x) -
-                   s->mu * scp_dot(s->cones.dim, s->center, step->z) + s->mu * s->damping.weight * trace_of(s, step->z);
+    search.here = measure_point(s, &s->point, filter->log_det);
+    search.slope = slope_along(s, step);
+    filter->promise = 0;
+    for (int k = 0; k < s->model.layout.count && s->phase == SCP_IPM; k++)
+        filter->promise += fabs(s->sigma[k] * s->residual[k]);
+    filter->promise = scp_max(filter->promise, fabs(search.slope));
     choose_lengths(s, step, &search);
     for (int trials = 0;
          trials < MOST_TRIALS && (search.primal > SHORTEST_STEP || (trials && search.primal * reach > 1e-3));
@@ -149,7 +189,8 @@ SCP_API int scp_filter_search(scp_solver *s, scp_filter *filter, scp_search kind
         const int finite = evaluate_trial(s, step, &search);
         if (finite && is_acceptable(s, filter, &search) && take_step(s, filter, step, &search)) return 1;
         if (kind == SCP_FIRST_TRIAL_ONLY) break;
-        if (trials == 0 && finite && !scp_is_affine(s->problem) && search.trial_violation >= search.violation &&
+        if (trials < (s->phase == SCP_RESTORATION ? CORRECTED_RESTORATION_TRIALS : 1) && finite &&
+            !scp_is_affine(s->problem) && search.trial.violation >= search.here.violation &&
             try_second_order_correction(s, filter, search))
             return 1;
     }

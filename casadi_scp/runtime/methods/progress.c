@@ -1,26 +1,62 @@
 /* After each step: certify, record, keep the best point, and decide whether the solve is over. */
 #include "solver.h"
 
-enum { MOST_POLISH_STEPS = 5 };
+/* A point this close to feasible counts as feasible in a comparison, and residuals this small look right to a user. */
+#define USER_TOLERANCE 1e-6
+#define MOST_IDLE_POLISH 5
+/* A feasible point this much lower shows that a nearly stationary one was no answer. */
+#define NOTICEABLY_LOWER 1e-3
+
+SCP_API double scp_user_tolerance(const scp_solver *s) { return scp_max(USER_TOLERANCE, s->settings->tol); }
+
+SCP_API double scp_almost_tolerance(const scp_solver *s) {
+    const double given = s->settings->acceptable_tol;
+    return given > 0 ? scp_max(given, s->settings->tol) : scp_max(1e-4, 10 * s->settings->tol);
+}
 
 static double user_multiplier(const scp_solver *s, int row) {
     return s->assessment.multipliers[row] * s->model.row_scale[row] / s->model.objective_scale;
 }
 
+static scp_merit merit_of(const scp_solver *s) {
+    const scp_assessment *a = &s->assessment;
+    const scp_merit merit = {a->certificate.error, a->infeasibility, a->f,
+                             a->objective_size / s->model.objective_scale};
+    return merit;
+}
+
 /* Makes the current point, which must have been certified, the one to return. */
-SCP_API void scp_keep_point(scp_solver *s) {
+SCP_API void scp_keep_point(scp_solver *s, scp_holding holding) {
     const int n = s->problem->n, m = s->problem->m;
     scp_output *output = s->output;
     scp_unscale_x(&s->model, &s->point, output->x);
     for (int i = 0; i < m; i++) output->c[i] = s->point.rows[n + i] / s->model.row_scale[n + i];
     for (int i = 0; i < n + m; i++) output->multipliers[i] = user_multiplier(s, i);
-    output->f = s->assessment.record.f;
-    output->certificate = s->assessment.record.certificate;
-    s->progress.has_best = 1;
+    output->f = s->assessment.f;
+    output->certificate = s->assessment.certificate;
+    s->progress.holding = holding;
+    s->progress.best = merit_of(s);
+}
+
+/* 2 near a solution, 1 at a feasible point, and 0 elsewhere. */
+static int rank_of(const scp_solver *s, scp_merit merit) {
+    return merit.error <= scp_almost_tolerance(s) ? 2 : merit.infeasibility <= scp_user_tolerance(s);
+}
+
+/* Within a rank, points compare by their error, their f or their violation. `margin` is a share of that number. */
+static int is_better(const scp_solver *s, scp_merit now, scp_merit before, double margin) {
+    const int rank = rank_of(s, now);
+    if (rank != rank_of(s, before)) return rank > rank_of(s, before);
+    if (rank == 1) return now.f < before.f - 1e-4 * margin * now.objective_size;
+    return rank ? now.error < (1 - margin) * before.error : now.infeasibility < (1 - margin) * before.infeasibility;
+}
+
+SCP_API int scp_is_much_better(const scp_solver *s, scp_merit now, scp_merit before) {
+    return is_better(s, now, before, 0.5);
 }
 
 static scp_status report(scp_solver *s) {
-    scp_record *record = &s->assessment.record;
+    scp_record entry = {.f = s->assessment.f, .certificate = s->assessment.certificate}, *record = &entry;
     if (!s->host->observe || s->progress.recorded > s->output->iterations) return SCP_RUNNING;
     s->progress.recorded = s->output->iterations + 1;
     record->iteration = s->output->iterations;
@@ -36,32 +72,38 @@ static scp_status report(scp_solver *s) {
     return s->host->observe(s->host->context, record, s->model.user_x);
 }
 
-/* In the user's units, one large number can hide an error elsewhere. A few more steps settle that one too. */
+/* The largest residual as a user reads it, beside 1. */
+static double roughness_of(const scp_solver *s) {
+    const scp_certificate *c = &s->assessment.certificate;
+    double slope = 1;
+    for (int j = 0; j < s->problem->n; j++)
+        slope = scp_max(slope, fabs(s->model.gradient[j]) * s->model.row_scale[j] / s->model.objective_scale);
+    return scp_max(scp_max(c->stationarity / slope, scp_max(c->equality_violation, c->cone_violation)),
+                   scp_max(c->gap, c->complementarity) / scp_max(1, fabs(s->assessment.f)));
+}
+
+/* In large units a small error can be a large number. Steps go on while they lower that number, or f. */
 static int needs_polish(scp_solver *s) {
-    const scp_assessment *a = &s->assessment;
-    const int n = s->problem->n;
-    const double slack = 100 * s->settings->tol;
-    const int is_rough =
-        scp_largest(n, a->lagrangian_gradient) > slack * scp_max(1, scp_largest(n, s->model.gradient)) ||
-        a->plain_infeasibility > scp_max(1e-6, s->settings->tol) ||
-        a->record.certificate.gap > slack * a->fine_product_scale;
-    return is_rough && s->progress.polish_steps++ < MOST_POLISH_STEPS;
+    scp_progress *progress = &s->progress;
+    const double roughness = roughness_of(s), f = s->assessment.f;
+    if (roughness < 0.5 * progress->roughness || f < progress->polished_f - USER_TOLERANCE * fabs(f))
+        progress->idle_polish = 0;
+    if (!progress->idle_polish) progress->roughness = roughness, progress->polished_f = f;
+    return roughness > scp_user_tolerance(s) && progress->idle_polish++ < MOST_IDLE_POLISH;
 }
 
 static int is_diverging(const scp_solver *s) {
-    const double fall = s->progress.start_f - s->assessment.record.f;
-    double size = 0;
-    if (!(fall > 1e6 * s->assessment.objective_unit) || s->model.objective_share == 0) return 0;
-    for (int j = 0; j < s->problem->n; j++)
-        size = scp_max(size, fabs(s->point.rows[j]) * scp_min(1, s->model.x_unit[j]));
-    return size > s->progress.horizon || fall > 1e25 * scp_max(1, fabs(s->progress.start_f));
+    const double fall = s->progress.start_f - s->assessment.f;
+    if (!(fall > 1e6 * s->output->units[s->problem->n + s->problem->m]) || s->phase == SCP_RESTORATION) return 0;
+    return scp_largest(s->problem->n, s->point.rows) > s->progress.horizon ||
+           fall > 1e25 * scp_max(1, fabs(s->progress.start_f));
 }
 
 /* In a quadratic program, a descent step that no constraint and no curvature resists can be extended for ever. */
 SCP_API int scp_is_ray(scp_solver *s) {
     const scp_layout *layout = &s->model.layout;
     const int n = s->problem->n;
-    double *change = s->scratch_G, fall, allowance;
+    double *change = s->scratch_G[0], fall, allowance;
     if (!scp_is_quadratic_program(s->problem) || s->step.primal_room < 1) return 0;
     fall = -scp_dot(n, s->model.gradient, s->step.x);
     if (!(fall > scp_max(1e3, 0.5 * fabs(s->point.f)))) return 0;
@@ -74,28 +116,53 @@ SCP_API int scp_is_ray(scp_solver *s) {
            scp_least_eigenvalue(&s->cones, change) >= 0;
 }
 
-SCP_API scp_status scp_assess(scp_solver *s) {
-    const scp_record *record = &s->assessment.record;
-    const double tol = s->settings->tol;
-    scp_progress *progress = &s->progress;
-    scp_status interruption;
-    scp_certify(&s->assessment, &s->point, s->sigma);
+/* Where f is flat, zero multipliers certify any feasible point. Returns whether they were used. */
+static int certify_iterate(scp_solver *s) {
+    scp_assessment *a = &s->assessment;
+    scp_certify(a, &s->point, s->sigma);
     if (s->point.is_predicted &&
-        record->certificate.error <= scp_max(1e-4, 10 * tol)) { /* no success rests on a prediction */
+        a->certificate.error <= scp_almost_tolerance(s)) { /* no success rests on a prediction */
         scp_evaluate(&s->model, &s->point);
-        scp_certify(&s->assessment, &s->point, s->sigma);
+        scp_certify(a, &s->point, s->sigma);
     }
-    if (!progress->has_best || (record->certificate.error < s->output->certificate.error && !progress->has_solution))
-        scp_keep_point(s);
-    progress->was_feasible |= s->assessment.plain_infeasibility <= tol;
+    if (a->slope != 0 || a->infeasibility > s->settings->tol || s->settings->one_subproblem) return 0;
+    scp_fill(s->model.layout.count, 0, s->scratch_G[0]);
+    scp_certify(a, &s->point, s->scratch_G[0]);
+    return 1;
+}
+
+static int replaces_best(const scp_solver *s) {
+    const scp_merit now = merit_of(s), best = s->progress.best;
+    switch (s->progress.holding) {
+    case SCP_NO_POINT:
+        return 1;
+    case SCP_BEST_POINT:
+        return is_better(s, now, best, 0) ||
+               (now.infeasibility <= s->settings->tol && now.f < best.f - NOTICEABLY_LOWER * fabs(best.f) &&
+                roughness_of(s) > scp_user_tolerance(s));
+    case SCP_WITNESS:
+        return rank_of(s, now) > rank_of(s, best);
+    default:
+        return 0;
+    }
+}
+
+SCP_API scp_status scp_assess(scp_solver *s) {
+    const scp_assessment *a = &s->assessment;
+    scp_progress *progress = &s->progress;
+    const int has_dropped_multipliers = certify_iterate(s);
+    scp_status interruption;
+    if (replaces_best(s)) scp_keep_point(s, SCP_BEST_POINT);
+    /* Far out, large terms would excuse any violation. */
+    progress->was_feasible |= a->infeasibility * scp_largest(s->problem->n, a->x_size) <= s->settings->tol;
     interruption = report(s);
     if (interruption == SCP_STOPPED) return interruption;
-    if (record->certificate.error <= tol && !s->settings->one_subproblem && !needs_polish(s)) {
-        if (!progress->has_solution || record->f < s->output->f) scp_keep_point(s);
+    if (a->certificate.error <= s->settings->tol && !s->settings->one_subproblem && !needs_polish(s)) {
+        if (progress->holding != SCP_SOLUTION || a->f < s->output->f) scp_keep_point(s, SCP_SOLUTION);
         return SCP_SOLVED;
     }
     if (interruption != SCP_RUNNING) return interruption;
+    if (has_dropped_multipliers) scp_certify(&s->assessment, &s->point, s->sigma);
     if (is_diverging(s)) return SCP_DIVERGED;
-    if (s->output->iterations >= s->settings->max_iter) return SCP_MAX_ITER;
-    return s->output->iterations >= progress->attempt_end ? SCP_STALLED : SCP_RUNNING;
+    return s->output->iterations >= s->settings->max_iter ? SCP_MAX_ITER : SCP_RUNNING;
 }

@@ -1,126 +1,179 @@
-/* Two ways to a feasible point, both by subproblem (8). Each returns SCP_RUNNING on success. */
+/* The one way out of a stall: Algorithm 2 from the current point, on the elastic problem
+ *
+ *     minimise  mu barrier(z) + sum of t^2 / (2 give)   subject to   G - margin + t e = z,
+ *
+ * with one t for each equality, row and cone. Affine ones that hold stay hard, so an input stays within its cone. */
 #include "solver.h"
 
-#define STIFF 100
-enum { VIOLATION_ROUNDS = 30, VIOLATION_STEPS = 20, MARGIN_ROUNDS = 10, LINEAR_STEPS = 50, FULL_STEPS = 30 };
-enum { PATH_ITERATIONS = 500 };
+/* Equalities give this much less than the rest. Otherwise the cheapest way out is to tear a trajectory apart. */
+#define EQUALITY_GIVE 1e-2
+/* The first attempt hands back at this share of the violation, and each that gains nothing goes as much deeper. */
+#define DEPTH 0.1
+/* A constraint that a solution violates by no more than this holds. */
+#define HELD_WITHIN 1e-7
+/* Evidence of local infeasibility must reach this many times the size of x. */
+#define LOCAL_REACH 1e6
+/* A subproblem is solved when a step promises this share of the gap. mu then falls, but by no more than this in all. */
+#define SOLVED_PROMISE 0.05
+#define MU_RANGE 1e-16
+/* A subproblem gets this many steps. Two that use them up and leave the violation level end the attempt. */
+#define SUBPROBLEM_STEPS 30
+/* Algorithm 2 resumes with a gap of this share of the objective. */
+#define RESUMED_GAP 0.1
+/* Each attempt starts this share of a unit away from the bounds on x, which a stalled run may have all but reached. */
+#define RESUMED_MARGIN 1e-4
 
-/* Minimises the violation Psi alone, from the current point. */
-SCP_API scp_status scp_minimize_violation(scp_solver *s) {
-    const double tol = s->settings->tol;
-    scp_penalty penalty = {.rho = 1, .epsilon = 1e-7, .feasible_at = tol};
-    int is_stationary = 0, may_nudge = !scp_is_affine(s->problem);
-    s->model.objective_share = 0;
-    scp_scale_derivatives(&s->model, 1);
-    scp_fill(s->model.layout.count, 0, s->sigma);
-    if (!scp_begin_penalty(s, SCP_RESTORATION)) return SCP_STALLED;
-    /* Each round weighs Psi so that its multipliers have unit size; its gradient is then a relative one. */
-    for (int round = 0; round < VIOLATION_ROUNDS && !is_stationary; round++, penalty.most_steps = VIOLATION_STEPS) {
-        const scp_status status = scp_minimize_penalty(s, &penalty);
-        const double size = scp_largest(s->model.layout.count, s->point.z);
-        const int is_level = round > 5 && size > 0.999;
-        if (status != SCP_RUNNING || s->assessment.plain_infeasibility <= tol) return status;
-        is_stationary = round && size > 0.5 &&
-                        penalty.gradient_norm <= (is_level          ? 1e-3
-                                                  : penalty.ran_out ? penalty.epsilon
-                                                                    : 1e-4);
-        if (is_stationary && may_nudge) { /* it may be a maximum or a saddle of Psi */
-            is_stationary = may_nudge = 0;
-            if (scp_nudge(s, 1e-2, 0) && !scp_differentiate(&s->model, &s->point, s->lagrangian.predicted))
-                return SCP_STALLED;
-        } else if (is_level || !(size > 0)) {
-            break;
-        }
-        penalty.rho /= size;
-    }
-    if (s->assessment.infeasibility <= 10 * tol) return SCP_RUNNING;
-    return is_stationary && !s->progress.was_feasible ? SCP_INFEASIBLE : SCP_STALLED;
+/* The violation of a bilinear inequality has false minima where one factor vanishes. So after a failure there, affine
+ * cones are asked, stiffly, for a margin that dwarfs the constant terms. f then joins in to keep the factor bounded,
+ * and fades faster than mu. */
+#define MARGIN_SIZE 100
+#define MARGIN_GIVE 1e-4
+#define MARGIN_BRAKE 1e-3
+#define MARGIN_MU_FALL 0.4
+#define OBJECTIVE_FADE 0.3
+#define MARGIN_ATTEMPTS 6
+#define PLAIN_ATTEMPTS 3
+/* Of a variable's size: enough to leave a saddle, and then enough to leave a basin. */
+#define SMALL_NUDGE 1e-2
+#define LARGE_NUDGE 0.3
+
+static double largest_violation(scp_solver *s) {
+    const int dim = s->cones.dim;
+    return scp_max(-scp_least_eigenvalue(&s->cones, s->point.G),
+                   scp_largest(s->model.layout.count - dim, s->point.G + dim));
 }
 
-/* Minimises first over the variables in which the model is linear, a convex problem, and then over all. */
-static scp_status minimize_in_turn(scp_solver *s, scp_penalty *penalty) {
-    scp_penalty linear = *penalty;
-    scp_status status;
-    linear.linear_only = 1;
-    linear.damping = 0;
-    linear.most_steps = LINEAR_STEPS;
-    penalty->most_steps = FULL_STEPS;
-    penalty->damping = 0;
-    status = scp_minimize_penalty(s, &linear);
-    return status == SCP_RUNNING ? scp_minimize_penalty(s, penalty) : status;
+/* The G by which a constraint holds. A warm start's own point tells which limits a controller must keep. */
+static const double *deciding_values(scp_solver *s) {
+    if (!s->input->multipliers) return s->point.G;
+    for (int j = 0; j < s->problem->n; j++)
+        s->scratch_x[j] = s->input->x0[j] * s->model.row_scale[j] - s->point.rows[j];
+    if (!scp_try_step(s, 1, s->scratch_x)) return s->point.G;
+    scp_combine(s->cones.dim, s->trial.G, HELD_WITHIN, s->cones.identity, s->trial.G);
+    return s->trial.G;
 }
 
-/* Gives each block a stiffness in its own units. A block that the start satisfies is measured by its least eigenvalue,
- * and is made stiff so that it is not traded against the others. Any other is measured by its constant term.
- * Leaves in s->lagrangian.estimate the multipliers that ask for one such unit of margin in the stiff blocks, at rho
- * = 1. */
-static void measure_blocks(scp_solver *s) {
-    double *linear_part = s->scratch_rows;
-    scp_multiply_jacobian(&s->model, s->point.rows, linear_part);
+/* Sets z and sigma as the elastic problem would have them at this x. */
+static int start_elastic(scp_solver *s, double give, double margin) {
+    const scp_layout *layout = &s->model.layout;
+    const int n = s->problem->n, *is_curved = s->model.is_curved_row;
+    const double *held = deciding_values(s);
+    double *z = s->point.z, *G = s->point.G, *gives = s->kkt.give;
+    scp_copy(layout->count, G, z);
+    scp_fill(layout->count, 0, s->restoration.margin);
     for (int b = 0; b < s->problem->n_blocks; b++) {
         const scp_factor f = scp_factor_at(&s->cones, b);
-        const double *G = s->point.G + f.start;
-        const double least = f.cone->least_eigenvalue(&f.block, G), noise = 1e-8 * scp_largest(f.block.dim, G);
-        double size = 0;
-        if (least > noise) {
-            s->lagrangian.stiffness[b] = STIFF / (least * least);
-            f.cone->shift(&f.block, STIFF / least, s->lagrangian.estimate + f.start);
+        const int is_affine = !is_curved[layout->row[f.start] - n];
+        const double least = f.cone->least_eigenvalue(&f.block, G + f.start), wanted = is_affine ? margin : 0;
+        const double own = wanted > 0 ? MARGIN_GIVE * give : give;
+        const int is_hard = is_affine && margin == 0 && f.cone->least_eigenvalue(&f.block, held + f.start) > 0;
+        f.cone->shift(&f.block, scp_smooth_plus(least - wanted, own * s->mu) - least, z + f.start);
+        f.cone->shift(&f.block, wanted, s->restoration.margin + f.start);
+        scp_fill(f.block.dim, is_hard ? 0 : own, gives + f.start);
+    }
+    for (int k = layout->first_bound; k < s->cones.dim; k++) {
+        gives[k] = k < layout->first_row_bound || (held[k] > 0 && !is_curved[layout->row[k] - n]) ? 0 : give;
+        z[k] = scp_smooth_plus(G[k], give * s->mu);
+    }
+    for (int k = s->cones.dim; k < layout->count; k++) {
+        gives[k] = EQUALITY_GIVE * give;
+        z[k] = 0;
+        s->sigma[k] = -G[k] / give;
+    }
+    if (!scp_scale_cones(&s->cones, z, s->cones.identity, s->center)) return 0;
+    for (int k = 0; k < s->cones.dim; k++) {
+        s->sigma[k] = s->mu * s->center[k];
+        if (k >= layout->first_bound && k < layout->first_row_bound) z[k] = scp_max(G[k], 1e-100);
+        else if (gives[k] == 0 && held == G) z[k] = G[k];
+    }
+    return scp_differentiate(&s->model, &s->point, s->sigma);
+}
+
+static void set_objective_share(scp_solver *s, double share) {
+    s->model.objective_share = share;
+    scp_scale_derivatives(&s->model, 1);
+}
+
+static int is_infeasible(scp_solver *s) {
+    if (s->progress.was_feasible || !(scp_reach_of_evidence(&s->assessment, &s->point) > LOCAL_REACH)) return 0;
+    return !scp_is_affine(s->problem) || scp_prove_infeasibility(&s->assessment, &s->point);
+}
+
+static scp_status descend(scp_solver *s, double target, double mu_fall) {
+    const double least_mu = MU_RANGE * s->mu;
+    double violation = INFINITY;
+    scp_filter filter = scp_new_filter(s);
+    for (int steps = 0, at_mu = 0, level = 0;; steps++, s->output->iterations++) {
+        const scp_status status = scp_assess(s);
+        const scp_residuals residuals = scp_measure_residuals(s);
+        if (status != SCP_RUNNING) return status;
+        if (steps && (s->assessment.infeasibility <= s->settings->tol || largest_violation(s) <= target))
+            return SCP_RUNNING;
+        if ((!s->input->multipliers || residuals.primal < HELD_WITHIN) && is_infeasible(s)) return SCP_INFEASIBLE;
+        if (s->mu < least_mu || level > 1 || !scp_weigh_cones(s) || !scp_probe(s, s->mu)) return SCP_STALLED;
+        scp_find_plain_step(s, &residuals, 1);
+        if (scp_filter_search(s, &filter, SCP_BACKTRACK) && ++at_mu <= SUBPROBLEM_STEPS &&
+            (filter.promise > SOLVED_PROMISE * s->mu * scp_max(1, s->cones.degree) || s->step_length < 0.3 ||
+             s->kkt.shift > s->kkt.least_shift))
             continue;
-        }
-        for (int k = 0; k < f.block.dim; k++)
-            size = scp_max(size, fabs(G[k] - linear_part[s->model.layout.row[f.start + k]]));
-        if (!(size > noise)) size = s->model.row_scale[s->model.layout.row[f.start]];
-        s->lagrangian.stiffness[b] = 1 / (size * size);
+        level += at_mu > SUBPROBLEM_STEPS && largest_violation(s) > 0.9 * violation;
+        violation = largest_violation(s);
+        s->mu *= mu_fall;
+        set_objective_share(s, s->model.objective_share * mu_fall * OBJECTIVE_FADE);
+        at_mu = 0;
     }
-    scp_fill(2, STIFF, s->lagrangian.stiffness + s->problem->n_blocks);
 }
 
-/* Asks for a growing margin inside the cones. The plain violation of a bilinear inequality has false minima where one
- * factor vanishes, and the margin keeps the iterates away from them. `unit` is the size of a change of f. */
-static scp_status deepen(scp_solver *s, double unit) {
-    scp_penalty penalty = {.rho = 1, .mu = 10 * unit, .decrement = 0.1, .feasible_at = 1e-6};
-    double width = 10; /* of the smoothed projection, in each block's units */
-    for (int round = 0; round < MARGIN_ROUNDS; round++, penalty.mu *= 3, width *= 0.8) {
-        const double rho = penalty.mu / (width * width);
-        scp_status status;
-        for (int k = 0; k < s->model.layout.count; k++)
-            s->lagrangian.estimate[k] *= (round ? 3 : 10) * rho / penalty.rho;
-        penalty.rho = rho;
-        status = minimize_in_turn(s, &penalty);
-        if (status != SCP_RUNNING || s->assessment.plain_infeasibility <= penalty.feasible_at) return status;
-    }
-    return SCP_STALLED;
-}
-
-static double mu_for_gap(const scp_solver *s, double relative_gap) {
-    return relative_gap * s->assessment.product_scale * s->model.objective_scale / scp_max(1, s->cones.degree);
-}
-
-/* Follows the barrier's path by descent steps, which unlike primal-dual ones cannot lose the feasible point. */
-static scp_status descend_path(scp_solver *s) {
-    scp_penalty penalty = {.mu = mu_for_gap(s, 0.03), .decrement = 0.1};
-    scp_status status;
-    s->progress.attempt_end += PATH_ITERATIONS; /* a feasible point has earned them */
-    scp_fill(s->model.layout.count, 0, s->lagrangian.estimate);
-    do {
-        penalty.rho = 1e9 * penalty.mu;
-        status = minimize_in_turn(s, &penalty);
-        if (!penalty.ran_out) penalty.mu *= 0.2;
-    } while (status == SCP_RUNNING && penalty.mu > mu_for_gap(s, 1e-3));
+/* Gives SCP_RUNNING once the violation has fallen to the share `depth`. */
+SCP_API scp_status scp_restore(scp_solver *s, double depth, double margin) {
+    const double violation = scp_max(largest_violation(s), s->settings->tol), give = violation + margin;
+    scp_status status = SCP_STALLED;
+    s->phase = SCP_RESTORATION;
+    s->mu = margin > 0 ? give : give / scp_max(1, s->cones.degree);
+    s->rho = 1 / give;
+    s->restoration.brake = !s->cones.degree ? 0 : margin > 0 ? MARGIN_BRAKE : 1;
+    scp_reset_kkt(&s->kkt);
+    set_objective_share(s, margin > 0);
+    if (start_elastic(s, give, margin)) status = descend(s, depth * violation, margin > 0 ? MARGIN_MU_FALL : 0.2);
+    set_objective_share(s, 1);
     return status;
 }
 
-/* For nonlinear cone constraints: finds a point well inside the cones, and descends from there until Algorithm 2 can
- * take over at s->mu. */
-SCP_API scp_status scp_restore_deeply(scp_solver *s, int attempt) {
-    scp_status status;
-    double unit = 0;
-    if (!scp_begin_penalty(s, SCP_RESTORATION)) return SCP_STALLED;
-    for (int j = 0; j < s->problem->n; j++) unit = scp_max(unit, fabs(s->model.gradient[j] * s->point.rows[j]));
-    measure_blocks(s);
-    /* A symmetric start would keep every iterate symmetric. Later attempts start further from it. */
-    scp_nudge(s, attempt ? pow(3, attempt - 1) : 1e-2, attempt);
-    if (!scp_differentiate(&s->model, &s->point, s->sigma)) return SCP_STALLED;
-    status = deepen(s, unit > 1e-6 ? unit : 1);
-    return status == SCP_RUNNING ? descend_path(s) : status;
+/* Restores and resumes for as long as that leads to better points. */
+SCP_API scp_status scp_recover(scp_solver *s) {
+    const int is_affine = scp_is_affine(s->problem);
+    const int needed_verdicts = is_affine ? 1 : s->input->multipliers ? 2 : 3;
+    scp_status status = SCP_STALLED;
+    double margin = 0;
+    for (int round = 0, idle = 0, verdicts = 0; status == SCP_STALLED; round++) {
+        const scp_merit before = s->progress.best;
+        const int is_tried = idle || s->settings->acceptable_tol > 0 ||
+                             (scp_is_quadratic_program(s->problem) && s->settings->method == SCP_IPM);
+        if (before.error <= (is_tried ? scp_almost_tolerance(s) : s->settings->tol)) break;
+        if (idle >= (margin > 0 ? MARGIN_ATTEMPTS : is_affine ? 2 : PLAIN_ATTEMPTS) || verdicts >= needed_verdicts)
+            break;
+        s->output->recovered = 1;
+        if (verdicts) scp_nudge(s, verdicts % 2 ? LARGE_NUDGE : -LARGE_NUDGE, 0); /* both sides of an inflection */
+        else if (round && !is_affine)
+            scp_nudge(s, idle > (margin == 0) ? LARGE_NUDGE * pow(3, idle - 1) : SMALL_NUDGE, round);
+        scp_move_inside(s, RESUMED_MARGIN);
+        if (margin == 0 && !scp_rescale_rows(s)) break;
+        status = margin == 0 && s->assessment.infeasibility <= scp_user_tolerance(s)
+                     ? SCP_RUNNING
+                     : scp_restore(s, margin > 0 ? 0 : pow(DEPTH, 1 + idle), margin);
+        if (status == SCP_RUNNING) {
+            status =
+                scp_start_cold(s, RESUMED_GAP * scp_natural_mu(s)) ? scp_interior_point(s, SCP_FROM_PATH) : SCP_STALLED;
+        } else if (s->model.has_curved_cones) {
+            margin = MARGIN_SIZE;
+        }
+        if (status == SCP_INFEASIBLE) { /* unless it is proved, it may be a saddle */
+            if (s->progress.holding < SCP_WITNESS || s->assessment.infeasibility < 0.5 * before.infeasibility)
+                scp_keep_point(s, SCP_WITNESS);
+            verdicts += margin == 0;
+            status = SCP_STALLED;
+        }
+        idle = scp_is_much_better(s, s->progress.best, before) ? 0 : idle + 1;
+    }
+    return status == SCP_STALLED && s->progress.holding == SCP_WITNESS ? SCP_INFEASIBLE : status;
 }

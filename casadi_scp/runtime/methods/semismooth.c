@@ -7,10 +7,6 @@
 
 #include "solver.h"
 
-static double rho_of(const scp_solver *s, const scp_penalty *penalty, int b) {
-    return penalty->rho * s->lagrangian.stiffness[b];
-}
-
 /* The bounds on x are kept by projection, so the orthant here is that of the other rows. */
 static scp_factor penalized_factor(const scp_solver *s, int b) {
     scp_factor f = scp_factor_at(&s->cones, b);
@@ -32,11 +28,11 @@ static const double *shifted_constraint(scp_solver *s, const scp_factor *f, cons
 static double penalty_value(scp_solver *s, const scp_penalty *penalty, scp_point *point) {
     const scp_layout *layout = &s->model.layout;
     const int timer = scp_time(&s->clock, SCP_TIME_CONES);
-    const double equality_rho = rho_of(s, penalty, s->problem->n_blocks + 1);
-    double value = s->model.objective_share * point->f;
+    const double equality_rho = penalty->rho * s->lagrangian.stiffness;
+    double value = point->f;
     for (int b = 0; b <= s->problem->n_blocks; b++) {
         const scp_factor f = penalized_factor(s, b);
-        const double rho = rho_of(s, penalty, b);
+        const double rho = penalty->rho;
         double *sigma = point->z + f.start;
         value -=
             penalty->mu * f.cone->project(&f.block, shifted_constraint(s, &f, point, rho), penalty->mu / rho, sigma);
@@ -54,13 +50,13 @@ static double penalty_value(scp_solver *s, const scp_penalty *penalty, scp_point
 
 /* Leaves (7) in lagrangian.gradient and the multipliers in sigma, and pins each variable that the gradient presses on a
  * bound. */
-static double projected_gradient(scp_solver *s, const scp_penalty *penalty) {
+static double projected_gradient(scp_solver *s) {
     const scp_layout *layout = &s->model.layout;
     double *gradient = s->lagrangian.gradient, largest = 0;
     scp_copy(layout->count, s->point.z, s->sigma);
     for (int j = 0; j < s->problem->n; j++) {
-        gradient[j] = s->model.objective_share * s->model.gradient[j];
-        s->kkt.pinned[j] = layout->lower[j] == layout->upper[j] || (penalty->linear_only && s->model.is_curved[j]);
+        gradient[j] = s->model.gradient[j];
+        s->kkt.pinned[j] = layout->lower[j] == layout->upper[j];
     }
     scp_add_force(&s->model, s->sigma, gradient, gradient);
     for (int k = layout->first_bound; k < layout->first_row_bound; k++) {
@@ -81,7 +77,7 @@ static void linearize_cones(scp_solver *s, const scp_penalty *penalty) {
     const int timer = scp_time(&s->clock, SCP_TIME_CONES);
     for (int b = 0; b <= s->problem->n_blocks; b++) {
         const scp_factor f = penalized_factor(s, b);
-        const double rho = rho_of(s, penalty, b), width = 0.3 * scp_min(1, penalty->gradient_norm) / rho;
+        const double rho = penalty->rho, width = 0.3 * scp_min(1, penalty->gradient_norm) / rho;
         f.cone->linearize(&f.block, shifted_constraint(s, &f, &s->point, rho),
                           penalty->mu > 0 ? penalty->mu / rho : scp_max(width * width, 1e-40), rho);
     }
@@ -99,7 +95,7 @@ static int pin_blocked_variables(scp_solver *s) {
 
 static int find_newton_step(scp_solver *s, const scp_penalty *penalty) {
     linearize_cones(s, penalty);
-    s->kkt.equality_give = 1 / rho_of(s, penalty, s->problem->n_blocks + 1);
+    scp_set_equality_give(s, 1 / (penalty->rho * s->lagrangian.stiffness));
     s->kkt.least_shift = penalty->damping;
     scp_fill(s->model.layout.count, 0, s->residual);
     for (int round = 0; round < 5; round++) {
@@ -109,8 +105,7 @@ static int find_newton_step(scp_solver *s, const scp_penalty *penalty) {
         scp_refine(&s->kkt, s->lagrangian.gradient, s->residual,
                    1e-4 * penalty->gradient_norm / scp_max(1, penalty->rho), &s->step);
         if (pin_blocked_variables(s)) continue;
-        if (round || s->phase != SCP_AL || !scp_tame(&s->kkt, s->point.rows, s->lagrangian.gradient, s->step.x, 10))
-            break;
+        if (round || !scp_tame(&s->kkt, s->point.rows, s->lagrangian.gradient, s->step.x, 10)) break;
     }
     return 1;
 }
@@ -118,24 +113,12 @@ static int find_newton_step(scp_solver *s, const scp_penalty *penalty) {
 /* From the trial at `length`, finds the bend that cancels the constraints' curvature along the step. */
 static void find_bend(scp_solver *s, double length) {
     double *curvature = s->target, *zero = s->residual;
+    scp_change_of_constraints(&s->model, s->step.x, curvature);
     for (int k = 0; k < s->model.layout.count; k++)
-        curvature[k] = (s->trial.G[k] - s->point.G[k] - length * s->step.z[k]) / (length * length);
+        curvature[k] = (s->trial.G[k] - s->point.G[k] - length * curvature[k]) / (length * length);
     scp_fill(s->problem->n, 0, s->gradient);
     scp_set_residual(&s->kkt, curvature);
     scp_solve_kkt(&s->kkt, s->gradient, zero, &s->spare);
-}
-
-/* Far from a solution, a long step in the curved variables can cross to where the barrier has no minimum. */
-static double first_length(const scp_solver *s) {
-    const int n = s->problem->n;
-    const double reach = 1e3 * scp_max(1, scp_largest(n, s->point.rows));
-    double size = 0, change = 0;
-    for (int j = 0; j < n && s->kkt.spares_linear; j++) {
-        if (!s->model.is_curved[j]) continue;
-        size = scp_max(size, fabs(s->point.rows[j]));
-        change = scp_max(change, fabs(s->step.x[j]));
-    }
-    return 1 / scp_max(1, scp_max(change / (2 + 2 * size), scp_largest(n, s->step.x) / reach));
 }
 
 /* Moves to the trial point, unless its derivatives are not finite. */
@@ -157,9 +140,10 @@ static int take_trial(scp_solver *s, double length) {
 static double search_along_arc(scp_solver *s, const scp_penalty *penalty, double *value) {
     const int n = s->problem->n;
     const double slope = scp_dot(n, s->lagrangian.gradient, s->step.x);
-    const double noise = 100 * DBL_EPSILON * (fabs(*value) + fabs(s->model.objective_share * s->point.f));
-    double length = first_length(s), *move = s->gradient;
-    int is_bent = 0, may_bend = !scp_is_affine(s->problem) && !penalty->linear_only;
+    const double noise = 100 * DBL_EPSILON * (fabs(*value) + fabs(s->point.f));
+    const double reach = 1e3 * scp_max(1, scp_largest(n, s->point.rows));
+    double length = 1 / scp_max(1, scp_largest(n, s->step.x) / reach), *move = s->gradient;
+    int is_bent = 0, may_bend = !scp_is_affine(s->problem);
     for (int trials = 0; trials < 50; trials++) {
         double trial_value = NAN;
         if (is_bent) scp_combine(n, s->step.x, length, s->spare.x, move);
@@ -187,36 +171,25 @@ static void adapt_damping(const scp_solver *s, scp_penalty *penalty, double prom
     else if (s->step_length < 0.1) penalty->damping = scp_max(3 * penalty->damping, 1e-3 * curvature);
 }
 
-/* Expects the first multipliers in sigma. */
-SCP_API int scp_begin_penalty(scp_solver *s, scp_phase phase) {
-    s->phase = phase;
-    scp_copy(s->model.layout.count, s->sigma, s->lagrangian.estimate);
-    scp_copy(s->model.layout.count, s->sigma, s->lagrangian.predicted);
-    scp_fill(s->problem->n_blocks + 2, 1, s->lagrangian.stiffness);
-    return scp_differentiate(&s->model, &s->point, s->sigma);
-}
-
 /* Returns SCP_RUNNING once one of the stopping rules of `penalty` holds, or no step makes progress. */
 SCP_API scp_status scp_minimize_penalty(scp_solver *s, scp_penalty *penalty) {
     double value = penalty_value(s, penalty, &s->point), least_gradient = INFINITY;
     s->rho = penalty->rho;
     s->mu = penalty->mu;
-    s->kkt.spares_linear = s->phase == SCP_RESTORATION && penalty->mu > 0;
+    s->kkt.spares_linear = 0;
     for (int steps = 0, idle = 0;; steps++, s->output->iterations++) {
         const double before = value;
         double promise;
         scp_status status;
-        penalty->gradient_norm = projected_gradient(s, penalty);
-        penalty->ran_out = steps >= penalty->most_steps;
+        penalty->gradient_norm = projected_gradient(s);
         status = scp_assess(s);
         if (status != SCP_RUNNING) return status;
-        if (penalty->feasible_at > 0 && s->assessment.plain_infeasibility <= penalty->feasible_at) break;
         if (penalty->gradient_norm <= penalty->epsilon * (steps ? 1 : 1e-3)) break;
         if (penalty->gradient_norm < 0.5 * least_gradient) idle = 0;
         least_gradient = scp_min(least_gradient, penalty->gradient_norm);
-        if (penalty->ran_out || idle > 3 || !find_newton_step(s, penalty)) break;
+        if (steps >= penalty->most_steps || idle > 3 || !find_newton_step(s, penalty)) break;
         promise = -scp_dot(s->problem->n, s->lagrangian.gradient, s->step.x);
-        if ((steps || penalty->linear_only) && promise < penalty->decrement * penalty->mu) break;
+        if (steps && promise < penalty->mu) break;
         s->step_length = search_along_arc(s, penalty, &value);
         if (s->step_length == 0) break;
         idle = before - value > 1e-13 * fabs(value) ? 0 : idle + 1;

@@ -1,28 +1,87 @@
-/* One solve: a warm start if there is one, the chosen method, recovery, and the status that the result deserves. */
+/* One solve: the chosen method from a warm or a cold start, restoration, and the status that the result deserves. */
 #include "solver.h"
 
-/* A bilinear matrix inequality that takes longer than this is crawling, and recovery does better. */
-enum { CURVED_IPM_ITERATIONS = 200, CURVED_AL_ITERATIONS = 1000 };
+/* A shift of the Hessian beyond this shows a saddle, and not rounding. */
+#define SADDLE_SHIFT 1e-3
 
-/* Diverging iterates show unboundedness only if the problem is feasible. */
+static double first_mu(const scp_solver *s) {
+    return s->settings->mu > 0 ? s->settings->mu * s->model.objective_scale : 1;
+}
+
+static scp_status run_lagrangian(scp_solver *s, double rho, double mu) {
+    const scp_penalty penalty = {
+        .rho = s->settings->rho > 0 ? s->settings->rho : rho, .mu = mu, .epsilon = s->settings->epsilon};
+    return scp_augmented_lagrangian(s, penalty);
+}
+
+/* Smoothing shortens Algorithm 1's first subproblems, but its barrier can drive a bilinear factor to infinity. */
+static scp_status run_cold(scp_solver *s) {
+    if (s->settings->method == SCP_AL)
+        return run_lagrangian(s, 100, s->settings->one_subproblem || s->model.has_curved_cones ? 0 : 0.1);
+    return scp_start_cold(s, first_mu(s)) ? scp_interior_point(s, SCP_FROM_GUESS) : SCP_NOT_FINITE;
+}
+
+static scp_status run_warm(scp_solver *s) {
+    scp_status status;
+    if (s->settings->method == SCP_AL) return run_lagrangian(s, 1e3, 0);
+    if (s->settings->one_subproblem)
+        return scp_start_centered(s, first_mu(s), 1) ? scp_interior_point(s, SCP_FROM_PATH) : SCP_NOT_FINITE;
+    status = scp_start_warm(s);
+    return status == SCP_RUNNING ? scp_interior_point(s, SCP_FROM_WARM) : status;
+}
+
+static int is_saddle(scp_solver *s) {
+    if (scp_is_linear_program(s->problem) || (s->kkt.shift == 0 && s->output->iterations > 0)) return 0;
+    if (s->phase != SCP_IPM) scp_split(s, scp_final_mu(s), 1);
+    scp_set_equality_give(s, 0);
+    s->kkt.spares_linear = 0;
+    s->kkt.least_shift = SADDLE_SHIFT;
+    return scp_weigh_cones(s) && scp_factor_kkt(&s->kkt, s->point.rows, s->sigma) && s->kkt.shift > SADDLE_SHIFT;
+}
+
+/* A symmetric start can lead straight to a saddle or a maximum. One more run from beside it may find a lower point. */
+static scp_status leave_saddle(scp_solver *s) {
+    scp_status status;
+    if (!is_saddle(s) || !scp_nudge(s, 1e-2, 0)) return SCP_SOLVED;
+    status = scp_start_cold(s, 1) ? scp_interior_point(s, SCP_FROM_GUESS) : SCP_SOLVED;
+    return status == SCP_STOPPED || status == SCP_DIVERGED ? status : SCP_SOLVED;
+}
+
+/* Diverging iterates show unboundedness only if the problem is feasible, and a nonlinear one only if they are too. */
 static scp_status judge_divergence(scp_solver *s) {
     scp_status status = SCP_RUNNING;
-    s->progress.attempt_end = s->settings->max_iter;
-    if (!scp_is_affine(s->problem) && s->assessment.infeasibility > scp_max(1e-4, s->settings->tol)) {
-        const double halfway = (s->assessment.record.f + s->progress.start_f) / 2;
-        status = scp_minimize_violation(s);
-        if (status == SCP_INFEASIBLE || (status == SCP_RUNNING && s->assessment.record.f > halfway))
-            status = SCP_STALLED;
-        if (status != SCP_RUNNING) return status;
+    if (!scp_is_affine(s->problem) && s->assessment.infeasibility > scp_almost_tolerance(s)) {
+        scp_begin_cold(s);
+        return SCP_STALLED;
     }
-    scp_keep_point(s);
-    if (!s->progress.was_feasible) {
-        const scp_certificate certificate = s->output->certificate;
-        s->output->certificate.error = -1; /* no later point replaces this one */
-        status = scp_begin_at(s, s->input->x0, 0) ? scp_minimize_violation(s) : SCP_STALLED;
-        if (status != SCP_SOLVED) s->output->certificate = certificate;
+    scp_keep_point(s, SCP_FAR_POINT);
+    if (!s->progress.was_feasible) status = scp_begin_cold(s) ? scp_restore(s, 0, 0) : SCP_STALLED;
+    if (status == SCP_RUNNING) return SCP_UNBOUNDED;
+    scp_keep_point(s, status == SCP_INFEASIBLE ? SCP_WITNESS : SCP_BEST_POINT);
+    return status;
+}
+
+static scp_status run_methods(scp_solver *s) {
+    const int constants_are_finite = scp_evaluate_constants(&s->model);
+    int is_warm;
+    scp_status status;
+    scp_find_curved_variables(&s->model);
+    is_warm = s->input->multipliers && constants_are_finite && scp_begin_warm(s);
+    if (!is_warm && (!scp_begin_cold(s) || !constants_are_finite)) return SCP_NOT_FINITE;
+    s->output->cold_restart = !is_warm && s->input->multipliers;
+    s->progress.start_f = s->point.f / s->model.objective_scale;
+    s->progress.horizon = scp_max(
+        1e12, 1e3 * scp_max(scp_largest(s->problem->n, s->point.rows), scp_largest(s->model.layout.count, s->point.G)));
+
+    status = is_warm ? run_warm(s) : run_cold(s);
+    if (s->settings->one_subproblem) return status;
+    if (status == SCP_DIVERGED) status = judge_divergence(s);
+    if (status == SCP_STALLED) {
+        status = scp_recover(s);
+        s->output->cold_restart |= is_warm && s->output->recovered;
     }
-    return status == SCP_RUNNING ? SCP_UNBOUNDED : status;
+    if (status == SCP_SOLVED && !is_warm) status = leave_saddle(s);
+    return status == SCP_DIVERGED ? judge_divergence(s) : status;
 }
 
 static scp_status report_not_finite(scp_solver *s) {
@@ -31,49 +90,22 @@ static scp_status report_not_finite(scp_solver *s) {
     scp_unscale_x(&s->model, &s->point, s->output->x);
     for (int i = 0; i < m; i++) s->output->c[i] = s->point.rows[n + i] / s->model.row_scale[n + i];
     scp_fill(n + m, 0, s->output->multipliers);
+    scp_fill(n + m + 2, 0, s->output->units);
     s->output->f = s->point.f / s->model.objective_scale;
     s->output->certificate = unknown;
     return SCP_NOT_FINITE;
 }
 
-static int begin_at_x0(scp_solver *s, double margin) {
-    if (!scp_begin_at(s, s->input->x0, margin)) return 0;
-    s->progress.start_f = s->point.f / s->model.objective_scale;
-    s->progress.horizon = scp_max(
-        1e12, 1e3 * scp_max(scp_largest(s->problem->n, s->point.rows), scp_largest(s->model.layout.count, s->point.G)));
-    return 1;
-}
-
-static scp_status run_methods(scp_solver *s) {
-    const scp_settings *settings = s->settings;
-    const int constants_are_finite = scp_evaluate_constants(&s->model);
-    scp_status status;
-    scp_find_curved_variables(&s->model);
-    if (s->input->multipliers && constants_are_finite && begin_at_x0(s, 0)) {
-        status = scp_run_warm(s);
-        if (settings->one_subproblem || (status != SCP_STALLED && status != SCP_DIVERGED && status != SCP_INFEASIBLE))
-            return status;
-        s->output->cold_restart = 1;
-    }
-    if (!begin_at_x0(s, SCP_COLD_MARGIN) || !constants_are_finite) return SCP_STALLED;
-    if (settings->one_subproblem) return scp_run_cold(s, settings->method);
-    if (s->model.has_curved_cones)
-        s->progress.attempt_end =
-            s->output->iterations + (settings->method == SCP_AL ? CURVED_AL_ITERATIONS : CURVED_IPM_ITERATIONS);
-    status = scp_run_cold(s, settings->method);
-    if (status == SCP_DIVERGED) status = judge_divergence(s);
-    if (status == SCP_STALLED && s->output->certificate.error > settings->tol) status = scp_recover(s);
-    if (status == SCP_SOLVED) status = scp_leave_saddle(s);
-    return status == SCP_DIVERGED ? judge_divergence(s) : status;
-}
-
+/* A warm solve that a budget ends is one step of a longer iteration, which must go on from the latest point. */
 static scp_status final_status(scp_solver *s, scp_status status) {
-    const double tol = s->settings->tol;
-    if (!s->progress.has_best) return report_not_finite(s);
-    if (s->settings->one_subproblem || status == SCP_INFEASIBLE) scp_keep_point(s);
-    else if (status != SCP_STOPPED && status != SCP_UNBOUNDED && s->output->certificate.error <= tol) return SCP_SOLVED;
-    else if (status == SCP_STALLED && s->output->certificate.error <= scp_max(1e-4, 10 * tol)) return SCP_ALMOST_SOLVED;
-    if (scp_is_quadratic_program(s->problem))
+    const int is_cut_short = status == SCP_MAX_ITER || status == SCP_MAX_TIME;
+    const double error = s->output->certificate.error;
+    if (s->progress.holding == SCP_NO_POINT) return report_not_finite(s);
+    if (s->settings->one_subproblem) scp_keep_point(s, SCP_BEST_POINT);
+    else if ((status == SCP_STALLED || is_cut_short) && error <= s->settings->tol) status = SCP_SOLVED;
+    else if (status == SCP_STALLED && error <= scp_almost_tolerance(s)) status = SCP_ALMOST_SOLVED;
+    else if (is_cut_short && s->input->multipliers) scp_keep_point(s, SCP_BEST_POINT);
+    if (status != SCP_SOLVED && scp_is_quadratic_program(s->problem))
         scp_evaluate_output(&s->model, s->output); /* its values may be predicted ones */
     return status == SCP_DIVERGED ? SCP_UNBOUNDED : status;
 }
@@ -87,11 +119,11 @@ SCP_API scp_status scp_solve(const scp_problem *problem, const scp_settings *set
     s->cones.eigen.blas = host->blas;
     s->model.host = host;
     s->model.input = input;
-    s->progress.attempt_end = settings->max_iter;
     scp_lay_out_memory(s, &memory, host->blas != NULL);
     scp_fill(problem->n_hessian, 0, s->model.user_hessian);
     scp_fill(SCP_TIMERS, 0, output->seconds);
     output->iterations = output->recovered = output->cold_restart = 0;
+    output->certificate.error = INFINITY;
     status = final_status(s, run_methods(s));
     output->derivative_calls = s->model.derivative_calls;
     output->factorizations = s->kkt.factorizations;

@@ -4,13 +4,23 @@
 
 #include "../linear/kkt.h"
 #include "../problem/certificate.h"
+#include "../problem/units.h"
+
+/* What points are compared by. */
+typedef struct {
+    double error, infeasibility, f, objective_size;
+} scp_merit;
+
+/* What the output holds. Each kind gives way to fewer points than the one before. */
+typedef enum { SCP_NO_POINT, SCP_BEST_POINT, SCP_WITNESS, SCP_SOLUTION, SCP_FAR_POINT } scp_holding;
 
 typedef struct {
-    int has_best, has_solution; /* what the output holds */
-    int was_feasible;
-    int recorded, polish_steps;
-    int attempt_end;         /* the iteration at which the running attempt counts as stalled */
-    double horizon, start_f; /* x beyond the horizon, with f far below the start's, counts as diverging */
+    scp_holding holding;
+    scp_merit best;
+    int was_feasible, recorded;
+    int idle_polish;
+    double roughness, polished_f; /* each at its last real fall */
+    double horizon, start_f;      /* x beyond the horizon, with f far below the start's, counts as diverging */
 } scp_progress;
 
 typedef struct {
@@ -23,8 +33,21 @@ typedef struct {
     double *estimate;  /* the paper's hatted multipliers */
     double *predicted; /* the multipliers that the last step predicted */
     double *gradient;  /* (7) */
-    double *stiffness; /* a factor on rho for each block, then the orthant, then the equalities */
+    double stiffness;  /* of the equalities, as a factor on rho */
 } scp_lagrangian;
+
+typedef struct {
+    double *margin; /* what each entry of G is asked to keep in hand */
+    double brake;   /* the shift of the curved variables, over mu */
+} scp_restoration;
+
+typedef struct {
+    scp_point point; /* the iterate before a leap */
+    double *sigma;
+    int is_leaping; /* the iterate is at the final mu, where only another leap can go on */
+    int leaps;
+    int is_cold; /* the multipliers have been given up */
+} scp_warm;
 
 typedef struct {
     const scp_problem *problem;
@@ -36,23 +59,32 @@ typedef struct {
     scp_clock clock;
     scp_cones cones;
     scp_model model;
+    scp_fit fit;
     scp_assessment assessment;
     scp_kkt kkt;
     scp_progress progress;
     scp_damping damping;
     scp_lagrangian lagrangian;
+    scp_restoration restoration;
+    scp_warm warm;
 
     scp_point point, trial;
     double *sigma, *trial_sigma;
-    int has_moved; /* since scp_begin_at */
+    int has_moved; /* since the derivatives were taken */
     scp_direction step, spare;
     double *gradient, *target, *residual; /* the right sides of the Newton equations */
+    double *dual_residual;                /* the gradient of the Lagrangian of the problem being solved */
     double *center;                       /* minus the barrier's gradient at z */
     scp_phase phase;
     double mu, rho, step_length;
 
-    double *scratch_x, *scratch_rows, *scratch_G; /* belong to the function that fills them */
+    double *scratch_x, *scratch_rows, *scratch_G[2]; /* belong to the function that fills them */
 } scp_solver;
+
+/* The mu at which the gap is the size of the objective. */
+static inline double scp_natural_mu(const scp_solver *s) {
+    return s->assessment.objective_size / scp_max(1, s->cones.degree);
+}
 
 /* workspace.c */
 SCP_API void scp_lay_out_memory(scp_solver *s, scp_memory *memory, int with_blas);
@@ -64,18 +96,25 @@ SCP_API int scp_move(scp_solver *s, const double *dx);
 SCP_API int scp_weigh_cones(scp_solver *s);
 SCP_API void scp_find_room(scp_solver *s, scp_direction *direction);
 SCP_API void scp_split(scp_solver *s, double mu, double rho);
+SCP_API void scp_set_equality_give(scp_solver *s, double give);
+SCP_API int scp_rescale_objective(scp_solver *s);
+SCP_API int scp_rescale_rows(scp_solver *s);
 
 /* progress.c */
-SCP_API void scp_keep_point(scp_solver *s);
+SCP_API double scp_user_tolerance(const scp_solver *s);
+SCP_API double scp_almost_tolerance(const scp_solver *s);
+SCP_API void scp_keep_point(scp_solver *s, scp_holding holding);
+SCP_API int scp_is_much_better(const scp_solver *s, scp_merit now, scp_merit before);
 SCP_API scp_status scp_assess(scp_solver *s);
 SCP_API int scp_is_ray(scp_solver *s);
 
 /* start.c */
-#define SCP_COLD_MARGIN 1e-2
-SCP_API int scp_begin_at(scp_solver *s, const double *user_x, double margin);
+SCP_API void scp_move_inside(scp_solver *s, double margin);
+SCP_API int scp_begin_cold(scp_solver *s);
+SCP_API int scp_begin_warm(scp_solver *s);
 SCP_API int scp_nudge(scp_solver *s, double size, int seed);
 SCP_API int scp_start_cold(scp_solver *s, double mu);
-SCP_API int scp_start_centered(scp_solver *s, double mu);
+SCP_API int scp_start_centered(scp_solver *s, double mu, double rho);
 SCP_API int scp_start_from_step(scp_solver *s);
 
 /* direction.c */
@@ -84,9 +123,10 @@ typedef struct {
     int needs_all_digits; /* the solve is nearly over, and the last step gained nothing */
 } scp_residuals;
 
+SCP_API scp_residuals scp_measure_residuals(scp_solver *s);
 SCP_API double scp_final_mu(const scp_solver *s);
 SCP_API int scp_probe(scp_solver *s, double mu);
-SCP_API double scp_mu_from_probe(const scp_solver *s, const scp_residuals *residuals);
+SCP_API double scp_product_along(const scp_solver *s, const scp_direction *direction, double primal, double dual);
 SCP_API void scp_find_corrected_step(scp_solver *s, const scp_residuals *residuals);
 SCP_API void scp_find_plain_step(scp_solver *s, const scp_residuals *residuals, int from_probe);
 
@@ -97,42 +137,59 @@ typedef struct {
     int count;
     double mu, largest_violation, small_violation;
     double log_det; /* at the current point */
+    double promise; /* how much the last direction would change the barrier objective, to first order */
 } scp_filter;
 
 typedef enum { SCP_FIRST_TRIAL_ONLY, SCP_BACKTRACK } scp_search;
 SCP_API scp_filter scp_new_filter(scp_solver *s);
 SCP_API int scp_filter_search(scp_solver *s, scp_filter *filter, scp_search search);
 
-/* interior_point.c and warm.c */
-typedef enum { SCP_FROM_GUESS, SCP_FROM_PATH } scp_origin;
+/* schedule.c */
+enum { SCP_REMEMBERED_ERRORS = 4 };
+typedef struct {
+    int is_held, holds, steps, centring_steps;
+    double ceiling; /* for the mu that is held; 0 until it is known */
+    double errors[SCP_REMEMBERED_ERRORS];
+} scp_schedule;
+
+SCP_API int scp_needs_centring(const scp_solver *s, scp_schedule *schedule);
+SCP_API void scp_update_schedule(scp_solver *s, scp_schedule *schedule, const scp_residuals *residuals, double promise);
+SCP_API double scp_mu_from_probe(const scp_solver *s, const scp_residuals *residuals);
+
+/* stall.c */
+typedef struct {
+    double error, error_of_sums, violation, f; /* each at its last real fall */
+    double force;                              /* the largest multiplier before the steps became short */
+    double short_steps;
+    int idle, jammed_steps;
+} scp_watch;
+
+SCP_API scp_watch scp_new_watch(void);
+SCP_API int scp_is_stuck(const scp_solver *s, scp_watch *watch, scp_residuals *residuals);
+
+/* warm.c */
+typedef enum { SCP_STEP_FAILED, SCP_STEP_TAKEN, SCP_STEP_OPEN, SCP_STARTED_ANEW } scp_step_result;
+SCP_API scp_status scp_start_warm(scp_solver *s);
+SCP_API scp_step_result scp_warm_step(scp_solver *s, const scp_residuals *residuals);
+
+/* interior_point.c */
+typedef enum { SCP_FROM_GUESS, SCP_FROM_PATH, SCP_FROM_WARM } scp_origin;
 SCP_API scp_status scp_interior_point(scp_solver *s, scp_origin origin);
-SCP_API scp_status scp_warm_newton(scp_solver *s);
 
 /* semismooth.c and lagrangian.c */
 typedef struct {
-    double rho, mu;       /* with mu > 0 the projection is smoothed by the barrier */
-    double epsilon;       /* stop at a gradient this small, */
-    double decrement;     /* or when a step promises less than this times mu, */
-    double feasible_at;   /* or at this violation, if it is positive, */
-    int most_steps;       /* or after this many steps */
-    int linear_only;      /* the curved variables stay where they are */
-    double damping;       /* carried from call to call */
-    double gradient_norm; /* the results */
-    int ran_out;
+    double rho, mu; /* with mu > 0 the projection is smoothed by the barrier */
+    double epsilon; /* stop at a gradient this small, */
+    int most_steps; /* or after this many steps */
+    double damping; /* carried from call to call */
+    double gradient_norm;
 } scp_penalty;
 
-SCP_API int scp_begin_penalty(scp_solver *s, scp_phase phase);
 SCP_API scp_status scp_minimize_penalty(scp_solver *s, scp_penalty *penalty);
 SCP_API scp_status scp_augmented_lagrangian(scp_solver *s, scp_penalty penalty);
 
-/* run.c */
-SCP_API scp_status scp_run_cold(scp_solver *s, int method);
-SCP_API scp_status scp_run_warm(scp_solver *s);
-
-/* restoration.c and recovery.c */
-SCP_API scp_status scp_minimize_violation(scp_solver *s);
-SCP_API scp_status scp_restore_deeply(scp_solver *s, int attempt);
+/* restoration.c */
+SCP_API scp_status scp_restore(scp_solver *s, double depth, double margin);
 SCP_API scp_status scp_recover(scp_solver *s);
-SCP_API scp_status scp_leave_saddle(scp_solver *s);
 
 #endif

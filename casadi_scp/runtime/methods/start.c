@@ -1,34 +1,115 @@
 /* First points. Each function returns 0 if the model is not finite there. */
 #include "solver.h"
 
-/* x, kept away from each bound by `margin` times the bound's size, or times `unit` if that is larger. */
+/* A cold start keeps this share of a variable's unit between it and its bounds, and a slack this far inside its cone.
+ */
+#define BOUND_MARGIN 1e-2
+#define SLACK_MARGIN 0.1
+/* Of the force with which a curved objective would resist the whole move into the cones. */
+#define FORCE_SHARE 0.2
+/* Units are fitted this far inside, where products of variables have their usual size. */
+#define FIT_MARGIN 0.3
+/* A start below this share of its unit was too small for the fit to trust. */
+#define OVERRULED_START 0.01
+
 static double inside_bounds(const scp_solver *s, int j, double x, double margin, double unit) {
     double lower = s->model.layout.lower[j], upper = s->model.layout.upper[j];
     const double width = upper - lower;
-    if (lower > -INFINITY) lower += margin * scp_min(lower != 0 ? scp_max(unit, fabs(lower)) : 1, width);
-    if (upper < INFINITY) upper -= margin * scp_min(upper != 0 ? scp_max(unit, fabs(upper)) : 1, width);
+    if (lower > -INFINITY) lower += margin * scp_min(scp_max(unit, fabs(lower)), width);
+    if (upper < INFINITY) upper -= margin * scp_min(scp_max(unit, fabs(upper)), width);
     return scp_clamp(x, lower, upper);
 }
 
-/* Evaluates the model at a point in the user's units, and scales the problem by what it finds. Only then is it known
- * how near to a bound is too near, so at first only the variables that touch one are moved. */
-SCP_API int scp_begin_at(scp_solver *s, const double *user_x, double margin) {
-    const int n = s->problem->n;
-    scp_reset_scaling(&s->model);
-    for (int j = 0; j < n; j++) {
-        const int touches = inside_bounds(s, j, user_x[j], 1e-8, 0) != user_x[j];
-        s->point.rows[j] = touches ? inside_bounds(s, j, user_x[j], margin, 0) : user_x[j];
+static int is_on_a_bound(const scp_solver *s, int j) {
+    return s->point.rows[j] == s->model.layout.lower[j] || s->point.rows[j] == s->model.layout.upper[j];
+}
+
+static void go_to_x0(scp_solver *s) {
+    for (int j = 0; j < s->problem->n; j++)
+        s->point.rows[j] = inside_bounds(s, j, s->input->x0[j] * s->model.row_scale[j], 0, 0);
+}
+
+static int expand_point(scp_solver *s) {
+    return scp_evaluate(&s->model, &s->point) && scp_differentiate(&s->model, &s->point, NULL);
+}
+
+/* Goes to x0 with the variables that touch a bound moved off it. Null stands for units of one. */
+static void leave_bounds(scp_solver *s, double margin, const double *units) {
+    go_to_x0(s);
+    for (int j = 0; j < s->problem->n; j++)
+        if (is_on_a_bound(s, j)) s->point.rows[j] = inside_bounds(s, j, s->point.rows[j], margin, units ? units[j] : 1);
+}
+
+/* A variable on a bound, or far below its unit, makes its products vanish. Returns whether there was one to move. */
+static int go_to_usual_sizes(scp_solver *s, const double *units) {
+    int has_moved = 0;
+    leave_bounds(s, FIT_MARGIN, units);
+    for (int j = 0; j < s->problem->n; j++) {
+        double *x = s->point.rows + j;
+        if (*x != 0 && fabs(*x) < OVERRULED_START * units[j])
+            *x = inside_bounds(s, j, copysign(FIT_MARGIN * units[j], *x), 0, 0);
+        has_moved |= *x != inside_bounds(s, j, s->input->x0[j], 0, 0);
     }
-    if (!scp_evaluate(&s->model, &s->point) || !scp_differentiate(&s->model, &s->point, NULL)) return 0;
-    if (!s->progress.has_best) scp_fix_units(&s->assessment, &s->point);
-    if (!s->settings->one_subproblem) scp_choose_scaling(&s->model, &s->point);
+    return has_moved;
+}
+
+/* On a bound, a model may be undefined. */
+static int expand_near_x0(scp_solver *s, int may_leave_bounds) {
+    go_to_x0(s);
+    if (expand_point(s)) return 1;
+    if (may_leave_bounds) leave_bounds(s, BOUND_MARGIN, NULL);
+    return may_leave_bounds && expand_point(s);
+}
+
+/* Fits the units at x0. A cold start with curved rows fits again where its variables have their usual sizes. */
+static int begin_with_fit(scp_solver *s, int is_cold) {
+    double *units = s->output->units;
+    scp_set_units(&s->model, NULL);
+    if (!expand_near_x0(s, is_cold)) return 0;
+    scp_fit_units(&s->fit, &s->model, &s->point, units);
+    if (is_cold && !scp_is_affine(s->problem) && go_to_usual_sizes(s, units)) {
+        if (expand_point(s)) scp_fit_units(&s->fit, &s->model, &s->point, units);
+        leave_bounds(s, BOUND_MARGIN, units);
+        if (!expand_point(s) && !expand_near_x0(s, 1)) return 0;
+    }
+    if (!s->settings->one_subproblem) scp_convert_to_units(&s->model, units, &s->point);
+    return 1;
+}
+
+static void clear_iterate(scp_solver *s) {
     scp_fill(s->model.layout.count, 0, s->sigma);
     scp_fill(s->model.layout.count, 0, s->point.z);
+    s->assessment.units = s->output->units;
     s->step_length = s->has_moved = 0;
     scp_reset_kkt(&s->kkt);
-    for (int j = 0; j < n; j++) s->step.x[j] = inside_bounds(s, j, s->point.rows[j], margin, 1) - s->point.rows[j];
-    scp_move(s, s->step.x);
+}
+
+/* The derivatives stay, and so does x if the model is not finite there. */
+SCP_API void scp_move_inside(scp_solver *s, double margin) {
+    for (int j = 0; j < s->problem->n; j++)
+        s->scratch_x[j] = inside_bounds(s, j, s->point.rows[j], margin, 1) - s->point.rows[j];
+    scp_move(s, s->scratch_x);
+}
+
+SCP_API int scp_begin_cold(scp_solver *s) {
+    if (!begin_with_fit(s, 1)) return 0;
+    clear_iterate(s);
+    scp_move_inside(s, BOUND_MARGIN);
     return 1;
+}
+
+SCP_API int scp_begin_warm(scp_solver *s) {
+    if (s->input->units && !s->settings->one_subproblem) {
+        scp_copy(s->problem->n + s->problem->m + 2, s->input->units, s->output->units);
+        scp_set_units(&s->model, s->output->units);
+        go_to_x0(s);
+        if (!scp_evaluate(&s->model, &s->point)) return 0;
+    } else if (!begin_with_fit(s, 0)) {
+        return 0;
+    }
+    clear_iterate(s);
+    scp_read_multipliers(&s->model, s->input->multipliers, s->sigma);
+    return scp_differentiate(&s->model, &s->point, s->sigma);
 }
 
 /* Moves each curved variable by up to `size` of its own size, in a fixed pseudo-random way. The derivatives stay. */
@@ -64,7 +145,7 @@ static int move_to_slacks(scp_solver *s, double share) {
     return scp_move(s, s->scratch_x);
 }
 
-/* Those of scp_begin_at still hold if x has not moved and no curved row has a multiplier. */
+/* Those at the start still hold if x has not moved and no curved row has a multiplier. */
 static int update_derivatives(scp_solver *s) {
     const scp_problem *problem = s->problem;
     const double *y = s->scratch_rows + problem->n;
@@ -76,7 +157,7 @@ static int update_derivatives(scp_solver *s) {
 }
 
 static double lift_for(double least_eigenvalue) {
-    return scp_max(0, scp_max(0.1, -0.5 * least_eigenvalue) - least_eigenvalue);
+    return scp_max(0, scp_max(SLACK_MARGIN, -0.5 * least_eigenvalue) - least_eigenvalue);
 }
 
 /* z is G moved into the cone, and sigma is central for it. */
@@ -98,11 +179,13 @@ SCP_API int scp_start_cold(scp_solver *s, double mu) {
 }
 
 /* Starts on the central path, near the current G and sigma. */
-SCP_API int scp_start_centered(scp_solver *s, double mu) {
-    scp_split(s, mu, 1);
+SCP_API int scp_start_centered(scp_solver *s, double mu, double rho) {
+    scp_split(s, mu, rho);
     if (!move_to_slacks(s, 0.1)) return 0;
     tie_slacks_to_bounds(s);
     s->mu = mu;
+    if (!s->has_moved) return 1; /* the Hessian at the multipliers before the split will do */
+    s->has_moved = 0;
     return scp_differentiate(&s->model, &s->point, s->sigma);
 }
 
@@ -136,10 +219,18 @@ static void balance_products(scp_solver *s, double size) {
         if (is_far(s, k, size)) s->sigma[k] = overlap / degree / z[k];
 }
 
+static double mean_curvature(scp_solver *s) {
+    double sum = 0;
+    scp_hessian_diagonal(s->problem, s->model.hessian, s->scratch_x);
+    for (int j = 0; j < s->problem->n; j++) sum += scp_max(0, s->scratch_x[j]);
+    return sum / s->problem->n;
+}
+
 /* Mehrotra's start, which gives z and sigma the problem's own size: the least changes that make the linearised
  * problem primal and dual feasible, shifted into the cone. Expects a factored Newton matrix. */
 SCP_API int scp_start_from_step(scp_solver *s) {
     const int n = s->problem->n, inequalities = s->cones.dim;
+    double force;
     scp_fill(n, 0, s->gradient);
     scp_fill(s->model.layout.count, 0, s->target);
     scp_solve_kkt(&s->kkt, s->gradient, s->target, &s->step);
@@ -148,8 +239,10 @@ SCP_API int scp_start_from_step(scp_solver *s) {
     scp_solve_kkt(&s->kkt, s->assessment.lagrangian_gradient, s->target, &s->spare);
     scp_combine(inequalities, s->sigma, 1, s->spare.sigma, s->sigma);
 
+    force = FORCE_SHARE * mean_curvature(s) * scp_max(0, -scp_least_eigenvalue(&s->cones, s->point.z));
     lift_into_cones(s, s->point.z);
     lift_into_cones(s, s->sigma);
+    scp_combine(inequalities, s->sigma, force, s->cones.identity, s->sigma);
     balance_products(s, scp_max(1, scp_max(scp_largest(n, s->step.x), scp_largest(inequalities, s->step.z))));
     if (scp_is_quadratic_program(s->problem)) move_to_slacks(s, 0.5);
     tie_slacks_to_bounds(s);

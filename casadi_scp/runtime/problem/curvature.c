@@ -1,8 +1,25 @@
 /* Where the model is nonlinear, read from the patterns of its derivatives. */
 #include "model.h"
 
-/* A shift on every variable would also brake those that only follow, such as the P of a bilinear inequality. */
-#define LINEAR_SHARE 1e-8
+/* The share of the Hessian's shift for variables that only follow, such as the P of a bilinear inequality. It must not
+ * brake them there. Elsewhere a little more keeps the shift from growing to make up for their lack of curvature. */
+#define SHARE_BESIDE_CONES 1e-8
+#define LINEAR_SHARE 1e-3
+
+/* A block's first row stands for the block. */
+static void find_curved_rows(scp_model *model) {
+    const scp_problem *problem = model->problem;
+    model->has_curved_cones = 0;
+    for (int i = 0; i < problem->m; i++) model->is_curved_row[i] = 0;
+    for (int e = 0; e < problem->n_jacobian_varying; e++)
+        model->is_curved_row[problem->jacobian_row[problem->jacobian_varying[e]]] = 1;
+    for (int b = 0; b < problem->n_blocks; b++) {
+        int *whole = model->is_curved_row + problem->block_row[problem->block_start[b]];
+        for (int k = problem->block_start[b]; k < problem->block_start[b + 1]; k++)
+            *whole |= model->is_curved_row[problem->block_row[k]];
+        model->has_curved_cones |= *whole;
+    }
+}
 
 /* A greedy vertex cover of the Hessian's varying entries: of each coupled pair, the variable with more partners.
  * Expects the constants evaluated. */
@@ -21,11 +38,9 @@ SCP_API void scp_find_curved_variables(scp_model *model) {
     for (int e = problem->n_hessian_constant; e < problem->n_hessian; e++)
         if (!is_curved[row[e]] && !is_curved[column[e]])
             is_curved[partners[row[e]] >= partners[column[e]] ? row[e] : column[e]] = 1;
-    for (int j = 0; j < problem->n; j++) share[j] = is_curved[j] ? 1 : LINEAR_SHARE;
+    find_curved_rows(model);
+    for (int j = 0; j < problem->n; j++)
+        share[j] = is_curved[j] ? 1 : model->has_curved_cones ? SHARE_BESIDE_CONES : LINEAR_SHARE;
     for (int e = 0; e < problem->n_hessian_constant; e++) /* a quadratic objective may be nonconvex too */
         if (row[e] != column[e] || model->user_hessian[e] < 0) share[row[e]] = share[column[e]] = 1;
-    model->has_curved_cones = 0;
-    for (int e = 0; e < problem->n_jacobian_varying; e++)
-        model->has_curved_cones |=
-            problem->row_kind[problem->jacobian_row[problem->jacobian_varying[e]]] == SCP_ROW_IN_BLOCK;
 }

@@ -3,14 +3,12 @@
 
 #include "model.h"
 
-#define INFINITE_BOUND 1e19
-
 SCP_API void scp_take_model(scp_model *model, scp_memory *memory) {
     const scp_problem *problem = model->problem;
     scp_layout *layout = &model->layout;
     SCP_TAKE(memory, problem->n, &model->gradient, &model->user_x, &model->user_slope, &model->x_unit,
              &model->shift_share, &model->scratch_x);
-    SCP_TAKE(memory, problem->m, &model->user_y, &model->scratch_c);
+    model->user_y = scp_take_reals(memory, problem->m);
     SCP_TAKE(memory, (size_t)problem->n + problem->m, &layout->lower, &layout->upper, &model->row_scale,
              &model->scratch_rows);
     SCP_TAKE(memory, scp_most_constraints(problem), &layout->sign, &layout->offset, &model->scratch_G);
@@ -18,6 +16,7 @@ SCP_API void scp_take_model(scp_model *model, scp_memory *memory) {
     SCP_TAKE(memory, problem->n_hessian, &model->hessian, &model->user_hessian);
     model->user_varying = scp_take_reals(memory, problem->n_jacobian_varying);
     model->is_curved = scp_take_integers(memory, problem->n);
+    model->is_curved_row = scp_take_integers(memory, problem->m);
     layout->row = scp_take_integers(memory, scp_most_constraints(problem));
 }
 
@@ -32,8 +31,8 @@ static void read_bounds(scp_model *model) {
         const int kind = i < problem->n ? SCP_ROW_BOUNDED : problem->row_kind[i - problem->n];
         double lower = kind == SCP_ROW_IN_BLOCK ? -INFINITY : 0, upper = kind == SCP_ROW_ZERO ? 0 : INFINITY;
         if (kind == SCP_ROW_BOUNDED) {
-            lower = model->input->lower[i] > -INFINITE_BOUND ? model->input->lower[i] : -INFINITY;
-            upper = model->input->upper[i] < INFINITE_BOUND ? model->input->upper[i] : INFINITY;
+            lower = model->input->lower[i] > -SCP_INFINITE_BOUND ? model->input->lower[i] : -INFINITY;
+            upper = model->input->upper[i] < SCP_INFINITE_BOUND ? model->input->upper[i] : INFINITY;
             /* Bounds that differ only by rounding leave no room for an interior. */
             if (upper - lower <= 8 * DBL_EPSILON * scp_min(fabs(lower), fabs(upper)) && upper - lower < INFINITY)
                 upper = lower;

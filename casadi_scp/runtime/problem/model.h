@@ -36,13 +36,14 @@ typedef struct {
 
     double *row_scale, *x_unit; /* scaled row = row_scale * user's row; x_unit = 1 / row_scale */
     double objective_scale;
-    double objective_share; /* 1, or 0 while only feasibility is sought */
+    double objective_share; /* 1, or less in restoration */
 
     int *is_curved;       /* with these variables held, the constraints are linear in the others */
     double *shift_share;  /* of a shift of the Hessian that each variable takes */
+    int *is_curved_row;   /* for each row of c; a block's first row speaks for the whole block */
     int has_curved_cones; /* some cone block is nonlinear in x */
 
-    double *scratch_x, *scratch_rows, *scratch_c, *scratch_G; /* hold nothing between calls */
+    double *scratch_x, *scratch_rows, *scratch_G; /* hold nothing between calls */
 } scp_model;
 
 static inline int scp_is_affine(const scp_problem *problem) { return problem->n_jacobian_varying == 0; }
@@ -83,10 +84,14 @@ SCP_API void scp_add_force(const scp_model *model, const double *sigma, const do
 SCP_API void scp_multiplier_force(const scp_model *model, const double *sigma, double *out);
 SCP_API void scp_add_hessian_product(const scp_problem *problem, int count, const double *hessian, const double *dx,
                                      double *out);
+SCP_API void scp_hessian_diagonal(const scp_problem *problem, const double *hessian, double *out);
+SCP_API void scp_largest_terms(const scp_problem *problem, const double *jacobian, const double *values,
+                               const double *sizes, double *out);
 
 /* scaling.c */
-SCP_API void scp_reset_scaling(scp_model *model);
-SCP_API void scp_choose_scaling(scp_model *model, scp_point *point);
-SCP_API int scp_has_stale_scaling(const scp_model *model);
+/* Null stands for the user's units. */
+SCP_API void scp_set_units(scp_model *model, const double *units);
+/* The same, for a model that holds `point` and its derivatives in the user's units. */
+SCP_API void scp_convert_to_units(scp_model *model, const double *units, scp_point *point);
 
 #endif

@@ -58,3 +58,18 @@ SCP_API void scp_add_hessian_product(const scp_problem *problem, int count, cons
         out[j] += sum;
     }
 }
+
+SCP_API void scp_hessian_diagonal(const scp_problem *problem, const double *hessian, double *out) {
+    scp_fill(problem->n, 0, out);
+    for (int e = 0; e < problem->n_hessian; e++)
+        if (problem->hessian_row[e] == problem->hessian_column[e]) out[problem->hessian_row[e]] += hessian[e];
+}
+
+/* For each row of c, the largest of its value and of its derivatives times the variables' sizes. */
+SCP_API void scp_largest_terms(const scp_problem *problem, const double *jacobian, const double *values,
+                               const double *sizes, double *out) {
+    for (int i = 0; i < problem->m; i++) out[i] = fabs(values[i]);
+    for (int j = 0; j < problem->n; j++)
+        for (int e = problem->jacobian_start[j]; e < problem->jacobian_start[j + 1]; e++)
+            out[problem->jacobian_row[e]] = scp_max(out[problem->jacobian_row[e]], fabs(jacobian[e] * sizes[j]));
+}
