@@ -6,7 +6,7 @@ import tracemalloc
 import casadi as ca
 import numpy as np
 import pytest
-from hard_problems import SOLVABLE, disc, problem, x, y
+from hard_problems import JAMMED, SOLVABLE, disc, problem, x, y
 from scipy import linalg, optimize
 
 import casadi_scp as scp
@@ -20,7 +20,7 @@ def test_max_iter_returns_the_best_point(method):
     sol = scp.solve(**SLOW, method=method, max_iter=7)
     assert (sol.status, sol.success, sol.iterations) == ("max_iter", False, 7)
     assert [record.iteration for record in sol.history] == list(range(8))
-    assert sol.certificate.error == min(record.certificate.error for record in sol.history)
+    assert sol.f == min(record.f for record in sol.history)
     assert sol.f == pytest.approx(sol.value(SLOW["nlp"]["f"]), rel=1e-14)
 
 
@@ -128,11 +128,16 @@ def test_warm_starts_follow_changes_of_the_active_set_in_fewer_steps(method):
     assert solver(p=target, warm=sol).iterations == 0
 
 
-def test_a_useless_warm_start_falls_back_to_a_cold_one():
+def test_a_misleading_warm_start_still_finds_the_minimum():
     given = problem([x, y], x + y, [1, 1], h=[x**2 + y**2 - 2])
     sol = scp.solve(**given | {"x0": [1.2, 0.7]}, lam_h0=-0.5)  # the multiplier of the maximum
-    assert sol.success and sol.cold_restart
+    assert sol.success
     np.testing.assert_allclose(sol.x, [-1, -1], atol=1e-7)
+
+
+def test_a_warm_start_that_stalls_is_given_up():
+    sol = scp.solve(**JAMMED, lam_h0=1)
+    assert sol.success and sol.cold_restart and sol.x[0] == pytest.approx(1)
 
 
 def test_a_large_matrix_block_gives_the_largest_eigenvalue():

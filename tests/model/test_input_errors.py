@@ -148,7 +148,7 @@ OPTIONS = [
     ("Did you mean 'tol'?", {"tolerance": 1e-6}),
     ("Did you mean 'verbose'?", {"print_level": 5}),
     ("Pass each option as a keyword", {"ipopt": {"tol": 1e-6}}),
-    ("Choose from 'barrier'", {"zzz": 1}),
+    ("Choose from 'acceptable_tol', 'barrier'", {"zzz": 1}),
     ("Pass it to the call", {"x0": 1}),
     ("Did you mean 'ipm'?", {"method": "IPM"}),
     ("Did you mean 'rootfinder'?", {"subsolver": "root_finder"}),

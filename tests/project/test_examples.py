@@ -61,7 +61,7 @@ def test_the_rocket_prints_its_certificate_without_matplotlib():
     program = "import runpy, sys; sys.modules['matplotlib'] = None; runpy.run_path(sys.argv.pop())"
     command = [sys.executable, "-W", "error", "-c", program, str(EXAMPLES / "rocket_landing.py")]
     lines = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout.splitlines()
-    certificate = {name: float(value) for name, value in map(str.split, lines[2:])}
+    certificate = {name: float(value) for name, value in map(str.split, lines[2:-1])}
     assert lines[0].startswith("solved") and certificate["error"] <= 1e-8 and "complementarity" in certificate
 
 

@@ -71,6 +71,9 @@ WITHOUT_MULTIPLIERS = {
     "hs13": (problem([x, y], (x - 2) ** 2 + y**2, -2, [scp.nonneg((1 - x) ** 3 - y)], lbx=0), [1, 0]),
 }
 
+# The equality is flat at the start, so no step meets its linearisation.
+JAMMED = problem([x, y], x**2 + y**2, 0, [scp.nonneg(ca.exp(y) + y**3 - 2)], h=[x**3 - 1])
+
 INFEASIBLE = {
     "no_real_root": problem([x], 0, 0.5, h=[x**2 + 1]),
     "inconsistent_rows": problem([x, y], x**2, 1, h=[x + y - 1, x + y - 2]),

@@ -15,6 +15,7 @@ class Planted:
     args: dict
     judge: object  # x -> (f - f*, largest violation), both in the units before scaling
     convex: bool
+    x_unit: np.ndarray
 
 
 def random_cone(rng):
@@ -71,4 +72,5 @@ def plant(seed, spread=0, curved=False, deficient=False):
     reach = np.where(rng.random((2, n)) < 0.3, rng.uniform(0.5, 5, (2, n)), np.inf)
     args = {"lbx": (best - reach[0]) * x_unit, "ubx": (best + reach[1]) * x_unit, "x0": rng.normal(size=n) * x_unit}
     G = ca.vertcat(*(unit() * block for block in blocks))
-    return Planted({"x": x, "f": unit() * f, "h": ca.DM(unit(h.numel())) * h, "G": G}, cones, args, judge, not curved)
+    nlp = {"x": x, "f": unit() * f, "h": ca.DM(unit(h.numel())) * h, "G": G}
+    return Planted(nlp, cones, args, judge, not curved, x_unit)
