@@ -46,6 +46,8 @@ def as_size(value: Any, what: str, least: int = 0) -> int:
 
 def as_reals(value: Any, what: str) -> Array:
     """A new float array, with NaN for infinities so that they spread as NaN does. A `casadi.DM` column is a vector."""
+    if type(value) is np.ndarray and value.dtype == np.float64 and np.isfinite(value).all():
+        return value.copy()
     try:
         if hasattr(value, "full"):
             value = value.full()

@@ -93,6 +93,10 @@ class Barrier:
         pairs = zip(proximal.projection(t), self._solve(t, np.where(mu == 0, 1.0, mu)), strict=True)
         return ScalarProximal(*(np.where(mu == 0, sharp, smooth) for sharp, smooth in pairs))
 
+    def _solve_or_project(self, t: Array, weight: Array | float, mu: float) -> ScalarProximal:
+        """`proximal_eigenvalues` at `weight` * mu, without the checks of a user's input."""
+        return self._solve(t, np.full(t.shape, mu) * weight) if mu else proximal.projection(t)
+
     def _solve(self, t: Array, mu: Array) -> ScalarProximal:
         flat = proximal.newton(np.ravel(t), np.ravel(mu), self.derivative, self.second_derivative)
         return ScalarProximal(*(array.reshape(t.shape) for array in flat))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import ModelError
 from .arrays import Array, Indices, ScalarFunction, as_reals, check_broadcast, quiet
-from .spectrum import Blocks, Spectrum
+from .spectrum import Blocks, Spectrum, outer_products
 
 
 class Cone(ABC):
@@ -98,15 +99,19 @@ class Cone(ABC):
             return 2 * self.product(u, self.product(u, v)) - self.product(self.product(u, u), v)
         spectrum = self._spectrum(u)
         matrix = np.zeros((*spectrum.eigenvalues.shape[:-1], self.dim, self.dim))
-        for rows, values in spectrum.operator(lambda s: s[..., :, None] * s[..., None, :], spectrum.eigenvalues):
+        for rows, values in spectrum.operator(outer_products, spectrum.eigenvalues):
             matrix[..., rows[:, :, None], rows[:, None, :]] = values
         return matrix
 
     @quiet
     def block_norms(self, u: ArrayLike) -> Array:
         """The Euclidean norm of each simple block, in the order of `block_sizes`."""
-        magnitudes, sizes = np.abs(self._element(u)), self.block_sizes
-        return np.hypot.reduceat(magnitudes, np.cumsum(sizes) - sizes, axis=-1) if self.dim else magnitudes
+        magnitudes = np.abs(self._element(u))
+        return np.hypot.reduceat(magnitudes, self._block_starts, axis=-1) if self.dim else magnitudes
+
+    @cached_property
+    def _block_starts(self) -> Indices:
+        return np.cumsum(self.block_sizes) - self.block_sizes
 
     def _spectrum(self, u: ArrayLike) -> Spectrum:
         return self._decompose(self._element(u))

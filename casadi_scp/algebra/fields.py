@@ -32,6 +32,8 @@ def _table(parts: int) -> Array:
 
 def multiply(left: Array, right: Array) -> Array:
     """The matrix product."""
+    if left.shape[-3] == 1:
+        return left @ right
     pairs = left[..., :, None, :, :] @ right[..., None, :, :, :]
     return np.moveaxis(np.tensordot(pairs, _table(left.shape[-3]), axes=([-4, -3], [1, 2])), -1, -3)
 

@@ -69,18 +69,24 @@ class Hermitian(Cone):
     def _mirror_signs(self) -> Array:
         return np.where(self.entries[0] == 0, 1.0, -1.0)
 
-    def _unpack(self, u: Array) -> Array:
+    @cached_property
+    def _places(self) -> tuple[Indices, Indices]:
+        """Where each coordinate stands in the flattened matrix, and where its mirror image does."""
         part, row, column = self.entries
-        matrix = np.zeros((*u.shape[:-1], self.parts, self.order, self.order))
+        return (part * self.order + row) * self.order + column, (part * self.order + column) * self.order + row
+
+    def _unpack(self, u: Array) -> Array:
+        place, mirror = self._places
+        matrix = np.zeros((*u.shape[:-1], self.parts * self.order**2))
         lower = u / self._scales
-        matrix[..., part, column, row] = lower * self._mirror_signs
-        matrix[..., part, row, column] = lower
-        return matrix
+        matrix[..., mirror] = lower * self._mirror_signs
+        matrix[..., place] = lower
+        return matrix.reshape(*u.shape[:-1], self.parts, self.order, self.order)
 
     def _pack_hermitian_part(self, matrix: Array) -> Array:
-        part, row, column = self.entries
-        lower, upper = matrix[..., part, row, column], matrix[..., part, column, row]
-        return (0.5 * lower + 0.5 * self._mirror_signs * upper) * self._scales
+        place, mirror = self._places
+        flat = 0.5 * matrix.reshape(*matrix.shape[:-3], self.parts * self.order**2)
+        return (flat.take(place, axis=-1) + self._mirror_signs * flat.take(mirror, axis=-1)) * self._scales
 
     def _product(self, u: Array, v: Array) -> Array:
         return self._pack_hermitian_part(fields.multiply(self._unpack(u), self._unpack(v)))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import fields
-from .arrays import Array
+from .arrays import Array, Indices
 from .spectrum import Blocks, PeirceRule, Spectrum, single_block
 
 
@@ -17,6 +17,12 @@ class Packing(Protocol):
 
     dim: int
     parts: int
+
+    @property
+    def entries(self) -> tuple[Indices, Indices, Indices]: ...
+
+    @property
+    def _scales(self) -> Array: ...
 
     def _unpack(self, u: Array) -> Array: ...
 
@@ -36,6 +42,11 @@ class MatrixSpectrum(Spectrum):
         scaled = self._vectors * values.repeat(self._copies, axis=-1)[..., None, :]
         return self._coordinates(scaled @ _adjoint(self._vectors))
 
+    def congruence(self, values: Array, v: Array) -> Array:
+        scaled, adjoint = self._vectors * values.repeat(self._copies, axis=-1)[..., None, :], _adjoint(self._vectors)
+        inner = adjoint @ fields.embed(self._cone._unpack(v)) @ self._vectors
+        return self._coordinates(scaled @ inner @ _adjoint(scaled))
+
     def frame(self) -> Array:
         vectors = self._vectors.swapaxes(-1, -2)
         if self._copies == 2:
@@ -43,11 +54,24 @@ class MatrixSpectrum(Spectrum):
         return self._copies * self._coordinates(vectors[..., :, None] * vectors[..., None, :].conj())
 
     def operator(self, rule: PeirceRule, *arrays: Array) -> list[Blocks]:
+        if self._cone.parts == 1:
+            return single_block(self._real_operator(rule(*arrays)))
         factors = rule(*arrays).repeat(self._copies, axis=-1).repeat(self._copies, axis=-2)[..., None, :, :]
         basis = fields.embed(self._cone._unpack(np.eye(self._cone.dim)))
         vectors = self._vectors[..., None, :, :]
         adjoint = _adjoint(vectors)
         return single_block(self._coordinates(vectors @ (factors * (adjoint @ basis @ vectors)) @ adjoint))
+
+    def _real_operator(self, factors: Array) -> Array:
+        """The products of two eigenvectors are an orthonormal basis in which the operator is diagonal."""
+        _, row, column = self._cone.entries
+        first, second = self._vectors.take(row, axis=-1), self._vectors.take(column, axis=-1)
+        basis = first.take(row, axis=-2) * second.take(column, axis=-2)
+        basis += second.take(row, axis=-2) * first.take(column, axis=-2)
+        scales = self._cone._scales
+        basis *= scales[:, None]
+        weights = factors[..., row, column] * (0.25 * scales * scales)
+        return (basis * weights[..., None, :]) @ basis.swapaxes(-1, -2)
 
     def _coordinates(self, matrix: NDArray[Any]) -> Array:
         return self._cone._pack_hermitian_part(fields.extract(matrix, self._cone.parts))

@@ -41,6 +41,9 @@ class OrthantSpectrum(Spectrum):
     def combine(self, values: Array) -> Array:
         return values
 
+    def congruence(self, values: Array, v: Array) -> Array:
+        return values * values * v
+
     def frame(self) -> Array:
         size = self.eigenvalues.shape[-1]
         return np.broadcast_to(np.eye(size), (*self.eigenvalues.shape, size))

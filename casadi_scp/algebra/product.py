@@ -78,10 +78,18 @@ class Product(Cone):
             for cone, (rows, slots) in starts.items()
         ]
 
+    @cached_property
+    def _reversed_slots(self) -> Indices:
+        """Takes the eigenvalues of each block in the opposite order."""
+        order = np.empty(self.rank, dtype=np.intp)
+        for group in self._groups:
+            order[group.slots] = group.slots[:, ::-1]
+        return order
+
     def _product(self, u: Array, v: Array) -> Array:
-        result = np.empty(np.broadcast_shapes(u.shape, v.shape))
+        result = np.empty(np.broadcast(u, v).shape)
         for cone, rows, _ in self._groups:
-            result[..., rows] = cone._product(u[..., rows], v[..., rows])
+            result[..., rows] = cone._product(u.take(rows, axis=-1), v.take(rows, axis=-1))
         return result
 
     def _decompose(self, u: Array) -> Spectrum:
@@ -101,7 +109,7 @@ class Product(Cone):
 class _ProductSpectrum(Spectrum):
     def __init__(self, product: Product, u: Array) -> None:
         self._shape = u.shape
-        self._spectra = [(group, group.cone._decompose(u[..., group.rows])) for group in product._groups]
+        self._spectra = [(group, group.cone._decompose(u.take(group.rows, axis=-1))) for group in product._groups]
         self.eigenvalues = np.empty((*u.shape[:-1], product.rank))
         for group, spectrum in self._spectra:
             self.eigenvalues[..., group.slots] = spectrum.eigenvalues
@@ -109,7 +117,13 @@ class _ProductSpectrum(Spectrum):
     def combine(self, values: Array) -> Array:
         result = np.empty(self._shape)
         for group, spectrum in self._spectra:
-            result[..., group.rows] = spectrum.combine(values[..., group.slots])
+            result[..., group.rows] = spectrum.combine(values.take(group.slots, axis=-1))
+        return result
+
+    def congruence(self, values: Array, v: Array) -> Array:
+        result = np.empty(self._shape)
+        for (_, rows, slots), spectrum in self._spectra:
+            result[..., rows] = spectrum.congruence(values.take(slots, axis=-1), v.take(rows, axis=-1))
         return result
 
     def frame(self) -> Array:
@@ -121,6 +135,6 @@ class _ProductSpectrum(Spectrum):
     def operator(self, rule: PeirceRule, *arrays: Array) -> list[Blocks]:
         result = []
         for group, spectrum in self._spectra:
-            (blocks,) = spectrum.operator(rule, *(array[..., group.slots] for array in arrays))
+            (blocks,) = spectrum.operator(rule, *(array.take(group.slots, axis=-1) for array in arrays))
             result.append(Blocks(group.rows.copy(), blocks.values[..., 0, :, :]))
         return result

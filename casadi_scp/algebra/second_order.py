@@ -9,6 +9,8 @@ from .cone import Cone
 from .orthant import OrthantSpectrum
 from .spectrum import Blocks, PeirceRule, Spectrum, single_block
 
+_SIDES = np.array([-1.0, 1.0])
+
 
 class SecondOrder(Cone):
     """The vectors (t, v) of n entries in all with ||v|| <= t. The eigenvalues are t - ||v|| and t + ||v||.
@@ -38,14 +40,23 @@ class SecondOrder(Cone):
 
 class _SecondOrderSpectrum(Spectrum):
     def __init__(self, u: Array) -> None:
-        radius = norm(u[..., 1:])[..., None]
-        self.eigenvalues = u[..., :1] + radius * [-1.0, 1.0]
-        # On the axis, any unit vector gives a frame.
-        self._direction = np.where(radius == 0, np.eye(1, u.shape[-1] - 1)[0], u[..., 1:] / radius)
+        tail = u[..., 1:]
+        radius = norm(tail)[..., None]
+        self.eigenvalues = u[..., :1] + radius * _SIDES
+        self._direction = tail / radius
+        if not radius.all():  # on the axis, any unit vector gives a frame
+            self._direction[radius[..., 0] == 0] = np.arange(tail.shape[-1]) == 0
 
     def combine(self, values: Array) -> Array:
-        low, high = 0.5 * values[..., :1], 0.5 * values[..., 1:]
+        halves = 0.5 * values
+        low, high = halves[..., :1], halves[..., 1:]
         return np.concatenate([high + low, (high - low) * self._direction], axis=-1)
+
+    def congruence(self, values: Array, v: Array) -> Array:
+        along = (self._direction * v[..., 1:]).sum(axis=-1, keepdims=True)
+        result = self.combine(values * values * (v[..., :1] + along * _SIDES))
+        result[..., 1:] += values[..., :1] * values[..., 1:] * (v[..., 1:] - along * self._direction)
+        return result
 
     def frame(self) -> Array:
         ones = np.ones_like(self.eigenvalues)

@@ -38,6 +38,13 @@ class Spectrum(ABC):
     def operator(self, rule: PeirceRule, *arrays: Array) -> list[Blocks]:
         """The linear map that scales the Peirce space (i, j) of each block by `rule(*arrays)[..., i, j]`."""
 
+    def congruence(self, values: Array, v: Array) -> Array:
+        """P(a) v for a = `combine(values)`, which scales the Peirce space (i, j) of v by values_i values_j."""
+        result = np.empty(v.shape)
+        for rows, blocks in self.operator(outer_products, values):
+            result[..., rows] = (blocks @ v[..., rows, None])[..., 0]
+        return result
+
     def map(self, values: Array) -> Array:
         # The added zero is NaN for a block that is not finite, whatever the function made of it.
         return self.combine(values + 0 * self.eigenvalues)
@@ -46,6 +53,10 @@ class Spectrum(ABC):
         """The derivative of `map`, from the scalar function's values and slopes at the eigenvalues."""
         zero = 0 * self.eigenvalues
         return self.operator(_divided_differences, self.eigenvalues, values + zero, slopes + zero)
+
+
+def outer_products(values: Array) -> Array:
+    return values[..., :, None] * values[..., None, :]
 
 
 def single_block(matrix: Array) -> list[Blocks]:
