@@ -201,6 +201,33 @@ class BufferCallback(ca.Callback):
                 np.frombuffer(buffer)[:] = compute()
 
 
+def plain_callback(
+    name: str, inputs: dict[str, ca.Sparsity], outputs: dict[str, ca.Sparsity], evaluate: _Evaluation
+) -> BufferCallback:
+    """A Callback in a graph that is never differentiated."""
+    sizes = [[each.nnz() for each in side.values()] for side in (outputs, inputs)]
+    return BufferCallback(name, inputs, outputs, evaluate, lambda i, j: ca.Sparsity(sizes[0][i], sizes[1][j]))
+
+
+class BlockDiagonal:
+    """The matrices that have a dense block for each simple block of a cone."""
+
+    def __init__(self, cone: Product) -> None:
+        blocks = [
+            ca.Sparsity.diag(part.dim) if isinstance(part, Nonnegative) else ca.Sparsity.dense(part.dim, part.dim)
+            for part in cone.cones
+        ]
+        self.pattern = ca.diagcat(ca.Sparsity(0, 0), *blocks)
+        self._column_starts = np.r_[0, cone.block_sizes.repeat(cone.block_sizes).cumsum()]
+
+    def nonzeros(self, blocks: list[Blocks]) -> Array:
+        """In CasADi's order. The blocks are symmetric, so rows serve as columns."""
+        result = np.empty(self._column_starts[-1])
+        for rows, values in blocks:
+            result[self._column_starts[rows][..., None] + np.arange(rows.shape[1])] = values
+        return result
+
+
 class _SpectralMap:
     """A map from an element, and perhaps a scalar, to elements. It owns the Callbacks for itself and its Jacobian."""
 
@@ -239,27 +266,14 @@ class _SpectralMap:
         return [ca.MX.sym(name, shape) for name, shape in zip(self.inputs, self._shapes, strict=True)]
 
     def nonzeros(self, jacobian: Callable[[], list[Blocks]]) -> Array:
-        """Diagonal blocks in CasADi's order. They are symmetric, so rows serve as columns."""
-        result = np.empty(self._column_starts[-1])
-        for rows, values in jacobian():
-            result[self._column_starts[rows][..., None] + np.arange(rows.shape[1])] = values
-        return result
+        return self._blocks.nonzeros(jacobian())
 
     @cached_property
-    def _column_starts(self) -> Any:
-        sizes = self.cone.block_sizes
-        return np.r_[0, sizes.repeat(sizes).cumsum()]
-
-    @cached_property
-    def _block_diagonal(self) -> ca.Sparsity:
-        blocks = [
-            ca.Sparsity.diag(cone.dim) if isinstance(cone, Nonnegative) else ca.Sparsity.dense(cone.dim, cone.dim)
-            for cone in self.cone.cones
-        ]
-        return ca.diagcat(ca.Sparsity(0, 0), *blocks)
+    def _blocks(self) -> BlockDiagonal:
+        return BlockDiagonal(self.cone)
 
     def _pattern(self, argument: int) -> ca.Sparsity:
-        return ca.Sparsity.dense(self.cone.dim, 1) if argument else self._block_diagonal
+        return ca.Sparsity.dense(self.cone.dim, 1) if argument else self._blocks.pattern
 
     def _second_pattern(self, output: int, argument: int) -> ca.Sparsity:
         """How the nonzeros of a Jacobian depend on an input. Without it, Hessians would be dense."""

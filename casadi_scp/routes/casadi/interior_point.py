@@ -11,7 +11,8 @@ from typing import NoReturn
 import numpy as np
 
 from .augmented_lagrangian import next_rho, project_onto_ball
-from .penalty import Layout, Penalty, Point
+from .layout import Layout
+from .penalty import Penalty, Point
 from .search import Search
 
 

@@ -14,9 +14,11 @@ import numpy as np
 
 from ...model.evaluator import BoundFunction
 from ...model.expressions import Vector
-from .callbacks import BufferCallback, reraising
-from .graph import PenaltyGraph, pack
-from .penalty import Layout, Observer, Point, ScaledProblem
+from .callbacks import plain_callback, reraising
+from .graph import PenaltyGraph
+from .ipopt_model import ModelCallbacks, ScaledModel
+from .layout import Layout
+from .penalty import Observer, Point, ScaledProblem
 
 _MOST_IDLE_STEPS, _MOST_FLAT_STEPS = 30, 4
 _SETTINGS = {
@@ -30,6 +32,10 @@ _SETTINGS = {
     "nlp_scaling_method": "none",
     "bound_relax_factor": 0.0,
     "mu_strategy": "adaptive",
+    # Each of these spares a solve or two of every step's linear system, or of its analysis.
+    "mu_oracle": "loqo",
+    "min_refinement_steps": 0,
+    "mumps_pivot_order": 0,
     "mu_min": 1e-16,
     "warm_start_init_point": "yes",
     "warm_start_bound_push": 1e-14,
@@ -43,19 +49,17 @@ class IpoptSubsolver:
         n, m = layout.model.n, layout.model.m
         unknowns, weight, y = ca.MX.sym("unknowns", n + m), ca.MX.sym("weight"), ca.MX.sym("y", m)
         x, s = ca.vertsplit(unknowns, [0, n, n + m])
-        # IPOPT moves a bound a little when rounding puts x on it, but the model must not see that.
-        lower, upper = ca.MX.sym("lower", n), ca.MX.sym("upper", n)
-        x = ca.fmin(ca.fmax(x, lower), upper)
         self._graph = graph = PenaltyGraph(layout)
+        self._model = model = ModelCallbacks(layout)
         self._watcher = _Watcher(n + m, m)
-        f, c = graph.values(x)
-        penalty, multipliers, slopes = graph.penalty(s)
-        gradient, jacobian, _ = graph.derivatives(x, ca.MX.zeros(m))
-        gradient = ca.densify(ca.vertcat(gradient, graph.to_rows.T @ multipliers))
-        hessian = ca.diagcat(graph.derivatives(x, y, weight)[2], weight * graph.to_rows.T @ slopes @ graph.to_rows)
-        inputs = [unknowns, ca.vertcat(graph.parameters, lower, upper)]
+        f, c = model.values(x)
+        penalty, multipliers = graph.value_and_gradient(s)
+        gradient, jacobian = model.slopes(x)
+        curvature, predicted = model.curvature(x, y, weight)
+        hessian = ca.diagcat(curvature, weight * graph.hessian(s, predicted))
+        inputs = [unknowns, graph.parameters]
         settings = {
-            "grad_f": ca.Function("gradient", inputs, [f + penalty, gradient]),
+            "grad_f": ca.Function("gradient", inputs, [f + penalty, ca.densify(ca.vertcat(gradient, multipliers))]),
             "jac_g": ca.Function("jacobian", inputs, [c - s, ca.horzcat(jacobian, -ca.DM.eye(m))]),
             "hess_lag": ca.Function("hessian", [*inputs, weight, y], [ca.triu(hessian)]),
             "no_nlp_grad": True,
@@ -66,34 +70,34 @@ class IpoptSubsolver:
             "print_time": False,
             "ipopt": _SETTINGS,
         }
-        nlp = {"x": unknowns, "p": inputs[1], "f": f + penalty, "g": c - s}
+        nlp = {"x": unknowns, "p": inputs[1], "f": f + graph.value(s), "g": c - s}
         self._ipopt = BoundFunction(ca.nlpsol("subproblem", "ipopt", nlp, settings))
 
     def minimize(self, problem: ScaledProblem, start: Point, epsilon: float, steps: int, observe: Observer) -> Point:
         """IPOPT's filter need not descend on P. When it strays, it starts again from the lowest point."""
-        descent = _Descent(problem, start, epsilon, steps, observe)
-        parameters = np.r_[pack(problem, start.penalty), problem.lower, problem.upper]
+        model = ScaledModel(problem, start)
+        descent = _Descent(model, epsilon, steps, observe)
+        parameters = self._graph.pack(problem, start.penalty, -problem.factor * problem.offset)
         free = np.full(problem.layout.model.m, np.inf)
         bounds = np.r_[problem.lower, -free], np.r_[problem.upper, free]
-        multipliers = start.penalty.estimate if start.penalty.weight else start.multipliers
         for restarts in range(steps):
             origin = descent.restart()
             unknowns = np.r_[origin.x, problem.scaling.rows * origin.expansion.c]
             on_bounds = np.r_[_bound_multipliers(problem, origin, 0.1 * epsilon), np.zeros(free.size)]
-            y = problem.scatter(multipliers) / problem.scaling.rows
-            self._watcher.run(descent.visit, self._ipopt, unknowns, parameters, *bounds, 0.0, 0.0, on_bounds, y)
+            y = problem.scatter(origin.multipliers if restarts else origin.predicted) / problem.scaling.rows
+            with self._model.showing(model):
+                self._watcher.run(descent.visit, self._ipopt, unknowns, parameters, *bounds, 0.0, 0.0, on_bounds, y)
             if descent.is_over or restarts and descent.best is origin:
                 break
-            multipliers = descent.best.multipliers
         return descent.best
 
 
 class _Descent:
     """Follows IPOPT's iterates through one subproblem."""
 
-    def __init__(self, problem: ScaledProblem, start: Point, epsilon: float, steps: int, observe: Observer) -> None:
-        self._problem, self._epsilon, self._steps, self._observe = problem, epsilon, steps, observe
-        self.best, self._value = start, problem.value_at(start)
+    def __init__(self, model: ScaledModel, epsilon: float, steps: int, observe: Observer) -> None:
+        self._model, self._epsilon, self._steps, self._observe = model, epsilon, steps, observe
+        self.best, self._value = model.latest, model.problem.value_at(model.latest)
         self.is_over = False
 
     def restart(self) -> Point:
@@ -102,12 +106,11 @@ class _Descent:
 
     def visit(self, unknowns: Vector, y: Vector) -> bool:
         """Whether IPOPT should stop at this iterate."""
-        problem, best = self._problem, self.best
+        problem, best = self._model.problem, self.best
         if self._at_start:
             self._at_start = False
             return False
-        x = np.clip(unknowns[: best.x.size], problem.lower, problem.upper)
-        point = problem.point(x, best.penalty, problem.gather(y * problem.scaling.rows))
+        point = self._model.move_to(unknowns[: best.x.size], y)
         if point is None:
             return True
         self._observe(point, 0.0, 0.0)
@@ -146,9 +149,7 @@ class _Watcher:
             return [lambda: stop]
 
         inputs = dict.fromkeys(names, ca.Sparsity(0, 0)) | {"x": ca.Sparsity.dense(n), "lam_g": ca.Sparsity.dense(m)}
-        self.callback = BufferCallback(
-            "watcher", inputs, {"stop": ca.Sparsity.scalar()}, evaluate, lambda *_: ca.Sparsity(1, 0)
-        )
+        self.callback = plain_callback("watcher", inputs, {"stop": ca.Sparsity.scalar()}, evaluate)
         self._state = state
 
     def run(self, visit: Callable[[Vector, Vector], bool], ipopt: BoundFunction, *arguments: Vector | float) -> None:

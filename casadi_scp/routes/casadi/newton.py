@@ -3,59 +3,81 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
+from ...algebra.spectrum import Blocks
 from ...model.evaluator import BoundFunction
-from ...model.expressions import Expression, Vector, triplet
-from .callbacks import reraising
-from .graph import PenaltyGraph
-from .penalty import Layout
-
-_ROUNDING = 1e-14  # the diagonal grows by this share, so that a singular Hessian still has pivots
-_LEAST_SHIFT, _LARGEST_SHIFT = 1e-20, 1e30
+from ...model.expressions import Expression, Vector
+from .callbacks import plain_callback, reraising
+from .convexity import Convexifier, Solve
+from .graph import PenaltyGraph, matrix, model_patterns
+from .layout import Layout
+from .penalty import Point, ScaledProblem
 
 
 @dataclass(frozen=True)
 class NewtonStep:
+    problem: ScaledProblem
+    point: Point
     direction: Vector
-    multipliers: Vector  # at the end of the step, to first order
     shift: float
-    response: sparse.csc_matrix  # the derivative of the multipliers in x
-    factors: Any
+    slopes: list[Blocks]
+    solve: Solve
+
+    @cached_property
+    def row_change(self) -> Vector:
+        return self.problem.row_change(self.point, self.direction)
+
+    @cached_property
+    def multipliers(self) -> Vector:
+        """At the end of the step, to first order."""
+        return self.point.implied + self._response(self.row_change)
 
     def bend(self, curvature: Vector) -> Vector:
         """The second-order term of a path that cancels this curvature of the rows."""
-        force = np.zeros(self.factors.shape[0])
-        force[: self.direction.size] = self.response.T @ curvature
-        return -self.factors.solve(force)[: self.direction.size]
+        return -self.solve(self.problem.gradient(self.point.expansion, self._response(curvature), weight=0.0))
+
+    def _response(self, change: Vector) -> Vector:
+        """Of the multipliers, to a change of the rows."""
+        response = self.point.penalty.rho * change
+        conic = response[self.problem.layout.conic]
+        for rows, values in self.slopes:
+            conic[rows] = np.einsum("kij,kj->ki", values, conic[rows])
+        return response
 
 
 class NewtonSystem:
-    """The equations grad P(x + d) + force + diagonal * d = 0 in d.
+    """The equations grad P(x + d) + force + diagonal * d = 0 in d, with f and c expanded at x.
 
     The rootfinder takes one step a call. Left alone, it would leave the bounds, run to maxima and call NaN a success.
     """
 
     def __init__(self, layout: Layout) -> None:
         n, dense = layout.model.n, _dense_rows(layout)
-        unknowns, center = ca.MX.sym("unknowns", n + len(dense)), ca.MX.sym("center", layout.source.size)
-        x, force, diagonal = (ca.MX.sym(name, n) for name in ("x", "force", "diagonal"))
+        self._graph = graph = PenaltyGraph(layout)
+        unknowns, predicted = ca.MX.sym("unknowns", n + len(dense)), ca.MX.sym("predicted", layout.source.size)
+        gradient, diagonal, last_shift = ca.MX.sym("gradient", n), ca.MX.sym("diagonal", n), ca.MX.sym("last_shift")
+        patterns = model_patterns(layout)
+        entries = [ca.MX.sym("entries", pattern.nnz()) for pattern in patterns]
+        jacobian, hessian = map(matrix, patterns, entries)
         d, border = ca.vertsplit(unknowns, [0, n, n + len(dense)])
-        graph = PenaltyGraph(layout)
-        _, multipliers, slopes = graph.penalty(graph.values(x + d)[1])
-        gradient, jacobian, hessian = graph.derivatives(x + d, graph.to_rows.T @ center)
-        jacobian = graph.to_rows @ jacobian
-        response = slopes @ jacobian
-        matrix = _newton_matrix(hessian + ca.diag(diagonal), jacobian, slopes, response, dense)
-        residual = ca.densify(ca.vertcat(gradient + jacobian.T @ multipliers + force + diagonal * d, -border))
-        inputs = [unknowns, x, graph.parameters, center, force, diagonal]
+        change, transposed = ca.densify(jacobian @ d), jacobian.T
+        forces = transposed @ graph.value_and_gradient(change)[1]
+        residual = ca.densify(ca.vertcat(gradient + hessian @ d + diagonal * d + forces, -border))
+
+        slopes = graph.hessian(change, predicted)
+        newton = _newton_matrix(hessian + ca.diag(diagonal), jacobian, transposed, slopes, dense)
+        self._convexifier = Convexifier(newton.sparsity(), len(dense))
+        given = {"matrix": newton.sparsity(), "last_shift": ca.Sparsity.scalar()}
+        self._shift = plain_callback("shift", given, {"shift": ca.Sparsity.dense(n)}, self._convexifier)
+        newton += ca.diag(ca.vertcat(self._shift(newton, last_shift), ca.DM.zeros(len(dense))))
+
+        inputs = [unknowns, graph.parameters, predicted, gradient, *entries, diagonal, last_shift]
         settings = {
-            "jacobian_function": ca.Function("newton_jacobian", inputs, [matrix, residual]),
+            "jacobian_function": ca.Function("newton_jacobian", inputs, [newton, residual]),
             "linear_solver": "ldl",
             "max_iter": 1,
             "line_search": False,
@@ -66,76 +88,40 @@ class NewtonSystem:
         }
         equations = ca.Function("equations", inputs, [residual])
         self._rootfinder = BoundFunction(ca.rootfinder("newton_step", "newton", equations, settings))
-        self._matrices = BoundFunction(ca.Function("matrices", inputs, [matrix, response, multipliers]))
-        self._patterns = [_compressed(expression.sparsity()) for expression in (matrix, response)]
-        row, column = triplet(matrix.sparsity())
-        self._diagonal, self._n_dense = np.flatnonzero(row == column)[:n], len(dense)
 
     def step(
-        self, x: Vector, parameters: Vector, center: Vector, force: Vector, diagonal: Vector, last_shift: float
+        self, problem: ScaledProblem, point: Point, force: Vector, diagonal: Vector, last_shift: float
     ) -> NewtonStep | None:
-        """`center` holds the multipliers for the Hessian of the Lagrangian. None if no finite step is found."""
+        """None if no finite step is found."""
+        expansion, penalty, scaling = point.expansion, point.penalty, problem.scaling
+        gradient = force + penalty.weight * scaling.objective * scaling.x_unit * expansion.gradient
+        model = gradient, problem.jacobian(expansion), problem.hessian(expansion)
+        parameters = self._graph.pack(problem, penalty, point.rows)
         with reraising():
-            entries, response, multipliers = self._matrices(0.0, x, parameters, center, force, diagonal)
-        if not np.isfinite(entries).all():
+            (root,) = self._rootfinder(0.0, parameters, point.predicted, *model, diagonal, last_shift)
+        shift, solve = self._convexifier.shift, self._convexifier.solve
+        if solve is None or not np.isfinite(root).all():
             return None
-        least = _ROUNDING * np.abs(entries[self._diagonal]) + _LEAST_SHIFT
-        shift = 0.0
-        while (factors := self._convex_factors(entries, least + shift)) is None:
-            shift = _next_shift(shift, last_shift)
-            if shift > _LARGEST_SHIFT:
-                return None
-        with reraising():
-            (root,) = self._rootfinder(0.0, x, parameters, center, force, diagonal + least + shift)
-        if not np.isfinite(root).all():
-            return None
-        direction, response = root[: x.size], self._matrix(1, response)
-        return NewtonStep(direction, multipliers + response @ direction, shift, response, factors)
-
-    def _convex_factors(self, entries: Vector, shift: Vector) -> Any:
-        """The factors, if the shifted Hessian is positive definite. The rootfinder does not show its own."""
-        entries = entries.copy()
-        entries[self._diagonal] += shift
-        try:
-            factors = splu(self._matrix(0, entries), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        except RuntimeError:  # singular
-            return None
-        symmetric = (factors.perm_r == factors.perm_c).all()
-        return factors if symmetric and (~(factors.U.diagonal() > 0)).sum() == self._n_dense else None
-
-    def _matrix(self, which: int, entries: Vector) -> sparse.csc_matrix:
-        row, starts, shape = self._patterns[which]
-        return sparse.csc_matrix((entries, row, starts), shape=shape)
-
-
-def _next_shift(shift: float, last: float) -> float:
-    """Small strides near the shift that the last step needed, and large ones if it needed none."""
-    if last:
-        return 4 * shift or max(1e-12, last / 4)
-    return 30 * shift or 1e-6
+        return NewtonStep(problem, point, root[: point.x.size], shift, self._graph.latest_slopes, solve)
 
 
 def _dense_rows(layout: Layout) -> list[int]:
     """Scalar rows with so many variables that their outer products would fill the Hessian."""
-    model, sizes = layout.model, layout.cone.block_sizes
-    counts = np.bincount(model.derivatives().jacobian_row, minlength=model.m)[layout.source]
+    model, sizes = layout.model, layout.model.cone.block_sizes
+    counts = np.bincount(model.derivatives().jacobian_row, minlength=model.m)
     dense = np.r_[np.ones(layout.conic.start, dtype=bool), sizes.repeat(sizes) == 1] & (counts > 100)
     (rows,) = np.nonzero(dense & (counts > 5 * np.sqrt(model.n)))
     return rows.tolist() if rows.size < model.n / 2 else []
 
 
 def _newton_matrix(
-    hessian: Expression, jacobian: Expression, slopes: Expression, response: Expression, dense: list[int]
+    hessian: Expression, jacobian: Expression, transposed: Expression, slopes: Expression, dense: list[int]
 ) -> Expression:
     """The Hessian of P. Dense rows border it, each with an unknown of its own, and its Schur complement has them."""
     if not dense:
-        return hessian + jacobian.T @ response
+        return hessian + transposed @ (slopes @ jacobian)
     others = np.setdiff1d(np.arange(jacobian.size1()), dense).tolist()
     if others:
-        hessian += jacobian[others, :].T @ response[others, :]
+        hessian += transposed[:, others] @ (slopes @ jacobian)[others, :]
     border = ca.sqrt(slopes[dense, dense]) @ jacobian[dense, :]
     return ca.blockcat(hessian, border.T, border, -ca.MX.eye(len(dense)))
-
-
-def _compressed(pattern: ca.Sparsity) -> tuple[Any, Any, tuple[int, int]]:
-    return np.array(pattern.row(), dtype=np.intc), np.array(pattern.colind(), dtype=np.intc), pattern.shape

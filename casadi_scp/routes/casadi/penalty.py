@@ -16,38 +16,15 @@ from typing import Protocol
 
 import numpy as np
 
-from ...algebra import Barrier, Nonnegative, Product
-from ...algebra.arrays import EPSILON, TINY
+from ...algebra.arrays import EPSILON
 from ...model.evaluator import Evaluator, Expansion
 from ...model.expressions import Vector
 from ...model.instance import Instance
-from ...model.model import Model
+from .layout import Layout
 from .scaling import Scaling
 
-
-class Layout:
-    """Which row of c is behind each row of r.
-
-    Which bounds are equal or infinite changes from call to call. So each row of g appears three times, as an equality
-    and as two inequalities, and a call switches off the copies that it does not need.
-    """
-
-    def __init__(self, model: Model, barrier: Barrier) -> None:
-        self.model, self.barrier = model, barrier
-        rows = np.arange(model.m)
-        g = rows[model.g_rows]
-        self.source = np.r_[g, rows[model.h_rows], g, g, rows[model.cone_rows]]
-        self.cone = Product([Nonnegative(2 * model.n_g), model.cone])
-        self.equalities = slice(0, model.cone_rows.start)
-        self.conic = slice(model.cone_rows.start, self.source.size)
-
-    def envelope(self, u: Vector, mu: float) -> float:
-        """The least value of mu Phi(z) + ||u - (0, z)||^2 / 2."""
-        weight = self.cone.trace_weight
-        z = self.barrier.proximal_eigenvalues(self.cone.eigenvalues(u[self.conic]), weight * mu)
-        square = (u[self.equalities] ** 2).sum() + (z.shift**2 / weight).sum()
-        # Phi comes from the eigenvalues of z, the smallest of which would not survive in z's coordinates.
-        return square / 2 + (mu * self.barrier.value(np.maximum(z.point, TINY)).sum() if mu else 0.0)
+_ROUNDING = 4 * EPSILON  # of a row, beside its terms
+_FIRST_MU = 1.0, 100.0  # at 1 the gap is as large as f. Far above that, the barrier drives x off to infinity.
 
 
 @dataclass(frozen=True)
@@ -59,6 +36,9 @@ class Penalty:
     mu: float = 0.0
     weight: float = 1.0
 
+    def shifted(self, rows: Vector) -> Vector:
+        return rows + self.estimate / self.rho
+
 
 @dataclass(frozen=True)
 class Point:
@@ -68,7 +48,12 @@ class Point:
     penalty: Penalty
     expansion: Expansion
     rows: Vector
-    multipliers: Vector  # step 2 of Algorithm 1; Lambda = mu grad Phi(z) holds exactly
+    terms: Vector  # the size of what adds up to each row, or to its cone block
+    implied: Vector  # the multipliers of step 2 of Algorithm 1; Lambda = mu grad Phi(z) holds exactly
+    # Those that the last step predicted, for second derivatives. The implied ones carry rho times the second-order
+    # error of that step, and would make the next one short.
+    predicted: Vector
+    multipliers: Vector  # the implied ones, but for that error
     residual: Vector  # (h, G - z), which at mu = 0 is V of step 3 but for the sign of its second part
     gradient: Vector  # (7)
     stationarity: float  # its size, allowing for the bounds
@@ -89,23 +74,33 @@ class ScaledProblem:
     """One instance in the form: minimise f(x) over the bounds with r(x) = factor * (c(x) - offset) in {0} x K."""
 
     def __init__(self, layout: Layout, instance: Instance, evaluator: Evaluator, scaling: Scaling) -> None:
-        model, n = layout.model, layout.model.n
-        self.layout, self.scaling, self.p, self._evaluator = layout, scaling, instance.p, evaluator
+        model, n, patterns = layout.model, layout.model.n, layout.model.derivatives()
+        self.layout, self.scaling, self._evaluator = layout, scaling, evaluator
         self.lower, self.upper = instance.lower[:n] / scaling.x_unit, instance.upper[:n] / scaling.x_unit
         low, high = instance.lower[n:], instance.upper[n:]
         equal, zeros = low == high, np.zeros
         offset = np.r_[low, zeros(model.n_h), low, high, zeros(model.cone.dim)]
-        sign = np.r_[equal, np.ones(model.n_h), ~equal, -1.0 * ~equal, np.ones(model.cone.dim)]
-        sign[layout.equalities] *= scaling.equalities
-        self.factor = sign * np.isfinite(offset) * scaling.rows[layout.source]
+        self.sign = np.r_[equal, np.ones(model.n_h), ~equal, -1.0 * ~equal, np.ones(model.cone.dim)]
+        self.sign *= np.isfinite(offset)
+        self.sign[layout.equalities] *= scaling.equalities
+        self.factor = self.sign * scaling.rows[layout.source]
         self.offset = np.where(self.factor == 0, 0.0, offset)
+        self._row, self._column = patterns.jacobian_row.astype(np.intp), patterns.jacobian_column.astype(np.intp)
+        self._jacobian_scale = scaling.rows[self._row] * scaling.x_unit[self._column]
 
     def inside(self, x: Vector, margin: float) -> Vector:
-        return push_inside(x, self.lower, self.upper, margin)
+        """The nearest point that keeps a relative `margin` from each bound."""
+        x = np.clip(x, self.lower, self.upper)
+        gap = margin * np.minimum(np.maximum(1.0, np.abs(x)), self.upper - self.lower)
+        return np.clip(x, self.lower + gap, self.upper - gap)
+
+    def values(self, x: Vector) -> tuple[float, Vector]:
+        """f and c, in the user's units."""
+        return self._evaluator.values(x * self.scaling.x_unit)
 
     def value(self, x: Vector, penalty: Penalty) -> tuple[float, Vector]:
         """P and r. P is NaN where the model is not defined."""
-        f, c = self._evaluator.values(x * self.scaling.x_unit)
+        f, c = self.values(x)
         rows = self.rows(c)
         return self._value(f, rows, penalty), rows
 
@@ -116,27 +111,58 @@ class ScaledProblem:
         """The rounding error of P, which comes from the terms that cancel in f and in the rows."""
         expansion, weight = point.expansion, point.penalty.weight * self.scaling.objective
         objective = weight * (abs(expansion.f) + np.abs(expansion.gradient) @ np.abs(expansion.x))
-        return float(10 * EPSILON * (abs(value) + objective + np.abs(point.multipliers) @ self.terms(expansion)))
+        return float(10 * EPSILON * (abs(value) + objective + np.abs(point.multipliers) @ point.terms))
 
-    def point(self, x: Vector, penalty: Penalty, predicted: Vector | None = None) -> Point | None:
-        """None where the model or a derivative is not finite."""
-        expansion = self._evaluator.expand(x * self.scaling.x_unit, 1.0)
-        return self.penalize(expansion, penalty, predicted) if is_finite(expansion) else None
+    def expand(self, x: Vector, multipliers: Vector, weight: float) -> Expansion:
+        """In the user's units, with the Hessian of the Lagrangian."""
+        y = self.scatter(multipliers) / self.scaling.objective
+        return self._evaluator.expand(x * self.scaling.x_unit, y, weight)
 
-    def penalize(self, expansion: Expansion, penalty: Penalty, predicted: Vector | None = None) -> Point:
-        """rho magnifies the rounding error of r. Within that error, the multipliers are those `predicted` by a step."""
+    def point(self, x: Vector, penalty: Penalty, predicted: Vector) -> Point | None:
+        """Where a step leads. None where the model or a derivative is not finite."""
+        expansion = self.expand(x, predicted, penalty.weight)
+        return self.penalize(expansion, penalty, predicted, _ROUNDING) if is_finite(expansion) else None
+
+    def start(self, x: Vector, penalty: Penalty) -> Point | None:
+        """A point that no step has led to."""
+        multipliers = penalty.estimate
+        if not penalty.weight:  # the violation is all the curvature that there is
+            multipliers = penalty.rho * self.violation(self.rows(self.values(x)[1]))
+        expansion = self.expand(x, multipliers, penalty.weight)
+        return self.penalize(expansion, penalty) if is_finite(expansion) else None
+
+    def restate(self, point: Point, penalty: Penalty) -> Point:
+        """The same x in the next subproblem. The prediction stays, unless it was made for another kind of P."""
+        if not (penalty.weight and point.penalty.weight):
+            return self.start(point.x, penalty) or self.penalize(point.expansion, penalty)
+        return self.penalize(point.expansion, penalty, None if penalty.mu > point.penalty.mu else point.predicted)
+
+    def penalize(
+        self, expansion: Expansion, penalty: Penalty, predicted: Vector | None = None, rounding: float = 0.0
+    ) -> Point:
+        """rho magnifies the errors of r: rounding, and in the stiff equalities the curvature along the last step.
+
+        So within `rounding` the multipliers are the `predicted` ones, and beyond it the stiffness is left out.
+        """
         layout, x, rows = self.layout, expansion.x / self.scaling.x_unit, self.rows(expansion.c)
-        excess = rows + penalty.estimate / penalty.rho
-        excess[layout.conic] = -layout.barrier.proximal(
-            layout.cone, excess[layout.conic], penalty.mu / penalty.rho
-        ).shift()
-        if predicted is not None:
-            noise = 4 * EPSILON * self.terms(expansion)
-            excess = np.clip(predicted / penalty.rho, excess - noise, excess + noise)
-        excess[self.factor == 0] = 0.0
-        multipliers, residual = penalty.rho * excess, excess - penalty.estimate / penalty.rho
+        excess = layout.envelope(penalty.shifted(rows), penalty.mu / penalty.rho).excess * (self.factor != 0)
+        implied, residual = penalty.rho * excess, excess - penalty.estimate / penalty.rho
+        if predicted is None:
+            predicted = implied.copy()
+            if penalty.weight:
+                predicted[layout.equalities] = penalty.estimate[layout.equalities]
+        terms = self._terms(expansion)
+        noise = rounding * penalty.rho * terms
+        multipliers = np.minimum(np.maximum(predicted, implied - noise), implied + noise)
+        if (share := self.share(penalty)) < 1:
+            multipliers[layout.equalities] = (predicted + share * (multipliers - predicted))[layout.equalities]
         gradient = self.gradient(expansion, multipliers, penalty.weight)
-        return Point(x, penalty, expansion, rows, multipliers, residual, gradient, self.stationarity(x, gradient))
+        size = self.stationarity(x, gradient)
+        return Point(x, penalty, expansion, rows, terms, implied, predicted, multipliers, residual, gradient, size)
+
+    def share(self, penalty: Penalty) -> float:
+        """What is left of the equalities' penalty without their stiffness."""
+        return self.scaling.equalities**-2 if penalty.weight else 1.0
 
     def stationarity(self, x: Vector, gradient: Vector) -> float:
         """The largest entry of a gradient, each shrunk by its distance to the bound that it presses on."""
@@ -144,15 +170,19 @@ class ScaledProblem:
 
     def gradient(self, expansion: Expansion, multipliers: Vector, weight: float = 1.0) -> Vector:
         """The gradient of the Lagrangian."""
-        objective = weight * self.scaling.objective * expansion.gradient
-        return self.scaling.x_unit * (objective + expansion.jacobian.T @ self.scatter(multipliers))
+        forces = np.bincount(
+            self._column, expansion.jacobian.data * self.scatter(multipliers)[self._row], self.lower.size
+        )
+        return self.scaling.x_unit * (weight * self.scaling.objective * expansion.gradient + forces)
 
-    def terms(self, expansion: Expansion) -> Vector:
-        """The size of what adds up to each row of r, or to its cone block."""
-        sizes = np.abs(expansion.c) + abs(expansion.jacobian) @ np.abs(expansion.x)
-        terms, cone = np.abs(self.factor) * sizes[self.layout.source], self.layout.cone
-        terms[self.layout.conic] = cone.block_norms(terms[self.layout.conic]).repeat(cone.block_sizes)
-        return terms
+    def jacobian(self, expansion: Expansion) -> Vector:
+        """The nonzeros of the Jacobian of the scaled c."""
+        return self._jacobian_scale * expansion.jacobian.data
+
+    def hessian(self, expansion: Expansion) -> Vector:
+        """The nonzeros of the scaled Hessian."""
+        hessian, unit = expansion.hessian, self.scaling.x_unit
+        return hessian.data * unit[hessian.indices] * (self.scaling.objective * unit).repeat(np.diff(hessian.indptr))
 
     def row_change(self, point: Point, move: Vector) -> Vector:
         """The change of r to first order."""
@@ -162,43 +192,51 @@ class ScaledProblem:
         """Multipliers over c from those over r."""
         return np.bincount(self.layout.source, self.factor * multipliers, self.layout.model.m).astype(float)
 
+    def gather(self, y: Vector) -> Vector:
+        """Multipliers over r from those over c. Each side of an inequality takes the sign that belongs to it."""
+        rows, sides = y[self.layout.source], self.layout.sides
+        multipliers = np.divide(rows, self.factor, out=np.zeros_like(rows), where=self.factor != 0)
+        multipliers[sides] = np.minimum(multipliers[sides], 0.0)
+        return multipliers
+
     def violation(self, rows: Vector) -> Vector:
         """(h, -projection of -G), so that Psi is half its squared norm. As multipliers, the nearest valid ones."""
         conic = self.layout.conic
-        return np.r_[rows[self.layout.equalities], -self.layout.cone.project(-rows[conic])]
+        return np.concatenate([rows[self.layout.equalities], -self.layout.cone.project(-rows[conic])])
+
+    def balanced_mu(self, rows: Vector, rho: float) -> float:
+        """The barrier that weighs as much as the penalty on violated cones, so that one is not traded for another."""
+        outside = self.violation(rows)[self.layout.conic]
+        return float(np.clip(rho * (outside @ outside) / (2 * max(1, self.layout.cone.rank)), *_FIRST_MU))
 
     def to_user(self, point: Point) -> Vector:
         """Multipliers over [x; c] with sigma = projection of -Lambda. Near bounds take up what presses on them."""
         multipliers = self.violation(point.multipliers)
         gradient = self.gradient(point.expansion, multipliers, point.penalty.weight)
         on_bounds = np.where(self._room(point.x, gradient) < 1, -gradient, 0.0) / self.scaling.x_unit
-        return np.r_[on_bounds, self.scatter(multipliers)] / self.scaling.objective
+        return np.concatenate([on_bounds, self.scatter(multipliers)]) / self.scaling.objective
 
     def from_user(self, multipliers: Vector) -> Vector:
-        return self.gather(self.scaling.objective * multipliers[self.layout.model.n :])
-
-    def gather(self, y: Vector) -> Vector:
-        """Valid multipliers over r from those over c."""
-        rows = y[self.layout.source]
-        return self.violation(np.divide(rows, self.factor, out=np.zeros_like(rows), where=self.factor != 0))
+        return self.violation(self.gather(self.scaling.objective * multipliers[self.layout.model.n :]))
 
     def rows(self, c: Vector) -> Vector:
         return self.factor * (c[self.layout.source] - self.offset)
+
+    def _terms(self, expansion: Expansion) -> Vector:
+        layout, model = self.layout, self.layout.model
+        products = np.abs(expansion.jacobian.data * expansion.x[self._column])
+        sizes = np.abs(expansion.c) + np.bincount(self._row, products, model.m)
+        terms, blocks = np.abs(self.factor) * sizes[layout.source], slice(layout.sides.stop, None)
+        terms[blocks] = model.cone.block_norms(terms[blocks]).repeat(model.cone.block_sizes)
+        return terms
 
     def _room(self, x: Vector, gradient: Vector) -> Vector:
         return np.where(gradient > 0, x - self.lower, self.upper - x)
 
     def _value(self, f: float, rows: Vector, penalty: Penalty) -> float:
-        least = self.layout.envelope(rows + penalty.estimate / penalty.rho, penalty.mu / penalty.rho)
-        value = penalty.weight * self.scaling.objective * f + penalty.rho * least
-        return float(value) if np.isfinite(value) else np.nan
-
-
-def push_inside(x: Vector, lower: Vector, upper: Vector, margin: float) -> Vector:
-    """The nearest point that keeps a relative `margin` from each bound."""
-    x = np.clip(x, lower, upper)
-    gap = margin * np.minimum(np.maximum(1.0, np.abs(x)), upper - lower)
-    return np.clip(x, lower + gap, upper - gap)
+        least = self.layout.envelope(penalty.shifted(rows), penalty.mu / penalty.rho).value
+        value = float(penalty.weight * self.scaling.objective * f + penalty.rho * least)
+        return value if abs(value) < np.inf else np.nan
 
 
 def is_finite(expansion: Expansion) -> bool:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .graph import pack
+from .layout import Layout
 from .line_search import BoundBarrier, LineSearch
 from .newton import NewtonSystem
-from .penalty import Layout, Observer, Point, ScaledProblem
+from .penalty import Observer, Point, ScaledProblem
 
 _MOST_IDLE_STEPS = 3
 
@@ -18,27 +18,25 @@ class RootfinderSubsolver:
 
     def minimize(self, problem: ScaledProblem, start: Point, epsilon: float, steps: int, observe: Observer) -> Point:
         point, penalty = start, start.penalty
-        parameters, bounds = pack(problem, penalty), BoundBarrier(problem, 0.1 * epsilon)
-        # The Hessian is taken at the multipliers that the last step predicted. Those that x implies carry rho times
-        # the second-order error of that step, and would make the next one short.
-        center = penalty.estimate if penalty.weight else start.multipliers
-        value, least = problem.value_at(point) + bounds.value(point.x), point.stationarity
+        bounds = BoundBarrier(problem, 0.1 * epsilon)
+        least = point.stationarity
         shift, damping, idle = 0.0, 0.0, 0
         for _ in range(steps):
-            pressure = problem.gradient(point.expansion, center, penalty.weight)
+            pressure = problem.gradient(point.expansion, point.predicted, penalty.weight)
             diagonal = bounds.curvature(point.x, pressure) + damping + _least_damping(point)
-            step = self._system.step(point.x, parameters, center, bounds.gradient(point.x), diagonal, shift)
-            if step is None or (found := (search := LineSearch(problem, bounds, point, value, step)).run()) is None:
+            force = bounds.gradient(point.x)
+            step = self._system.step(problem, point, force, diagonal, shift)
+            if step is None or (found := (search := LineSearch(bounds, step, force)).run()) is None:
                 break
             point, trial = found
-            center = center + min(1.0, trial.length) * (step.multipliers - center)
             if trial.length >= 1:
                 damping = 0.1 * damping if damping > 1e-30 else 0.0
             elif trial.length < 0.1:  # a short step shows curvature that the Newton model missed
                 missed = -search.slope / float(trial.length * step.direction @ step.direction)
                 damping = max(3 * damping, 1e-3 * missed)
-            idle = 0 if value - trial.value > 1e-13 * abs(value) or point.stationarity < 0.5 * least else idle + 1
-            value, shift, least = trial.value, step.shift, min(least, point.stationarity)
+            has_fallen = search.value - trial.value > 1e-13 * abs(search.value)
+            idle = 0 if has_fallen or point.stationarity < 0.5 * least else idle + 1
+            shift, least = step.shift, min(least, point.stationarity)
             observe(point, trial.length, shift + damping)
             if point.stationarity <= epsilon or idle >= _MOST_IDLE_STEPS:
                 break

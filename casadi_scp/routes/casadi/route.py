@@ -8,10 +8,13 @@ from functools import partial
 
 import numpy as np
 
+from ...algebra import BARRIERS
 from ...analysis.certificate import Certificate, Certifier, almost_tolerance
+from ...analysis.farkas import prove_infeasibility
 from ...analysis.outcome import Outcome
-from ...analysis.units import fit_units
+from ...analysis.units import Units, units_at_start
 from ...model.evaluator import Evaluator, Expansion
+from ...model.expressions import Vector
 from ...model.instance import Instance
 from ...model.model import SYMBOLIC_WORK, Model
 from ...options import Options
@@ -19,25 +22,30 @@ from ..pool import Pool
 from .augmented_lagrangian import augmented_lagrangian
 from .interior_point import interior_point
 from .ipopt import IpoptSubsolver
-from .penalty import Layout, Penalty, Point, ScaledProblem, Subsolver, is_finite, push_inside
+from .layout import Layout
+from .penalty import Penalty, Point, ScaledProblem, Subsolver, is_finite
 from .progress import Candidate, Finished, Progress
 from .restoration import minimize_violation
 from .rootfinder import RootfinderSubsolver
-from .scaling import Scaling, choose_scaling, power_of_two_near, stiffen_satisfied_cones
+from .scaling import Scaling, stiffen_satisfied_cones
 from .search import Search
 
 _ALGORITHMS = {"al": augmented_lagrangian, "ipm": interior_point}
 _SUBSOLVERS: dict[str, Callable[[Layout], Subsolver]] = {"ipopt": IpoptSubsolver, "rootfinder": RootfinderSubsolver}
 _COLD_MARGIN = 1e-2
-_CONE_RHO, _EQUALITY_RHO, _FIRST_MU = 1e3, 2.5e5, 1.0
+# In the fitted units, f and its multipliers grow with the number of constraints. Softer cones would let an iterate pass
+# through an obstacle, and stiffer ones make the first subproblem long.
+_CONE_RHO, _EQUALITY_RHO = 1e3, 1e8
 _WARM_MU = 1e-3  # relative to the error of the start
 _WARM_STEPS = 300
+_CLOSE_ENOUGH = 100  # times tol. A run that stalls this near is held up by rounding, and another would be too.
 _ATTEMPTS, _RETRY_RHO, _RETRY_MU = 3, 100.0, 100.0
 
 
 class CasadiRoute:
     def __init__(self, model: Model, options: Options) -> None:
-        self._layout, self._options = Layout(model, options.barrier_function), options
+        barrier = options.barrier_function if options.method == "ipm" else BARRIERS["log"]  # to smooth L_rho
+        self._layout, self._options = Layout(model, barrier), options
         self._subsolvers = Pool(partial(_new_subsolver, options.subsolver, self._layout))
 
     def solve(self, instance: Instance) -> Outcome:
@@ -57,8 +65,15 @@ def _new_subsolver(name: str, layout: Layout) -> Subsolver:
 class _Solve:
     def __init__(self, layout: Layout, options: Options, subsolver: Subsolver, instance: Instance) -> None:
         self._layout, self._options, self._subsolver, self._instance = layout, options, subsolver, instance
-        self._progress = Progress(options)
-        self._evaluator = Evaluator(layout.model.derivatives(), instance.p)
+        model = layout.model
+        self._evaluator = Evaluator(model.derivatives(), instance.p)
+        self._is_affine = not model.derivatives().jacobian_varying.size
+        if instance.units is None:
+            units = units_at_start(model, instance, self._evaluator)
+        else:
+            units = Units.from_stacked(model, instance.units)
+        self._progress = Progress(options, Certifier(model, instance, units), units)
+        self._plain = self._search(Scaling.from_units(units))
         self._witness: Candidate | None = None  # the point that shows infeasibility or unboundedness
         self._cold_restart = False
 
@@ -68,87 +83,98 @@ class _Solve:
             status = self._warm_then_cold()
         except Finished as end:
             status = end.status
+        candidate = self._witness if status in ("infeasible", "unbounded", "not_finite") else progress.best
         if status not in ("stopped", "unbounded") and progress.error <= self._options.tol:
-            status = "solved"
+            status, candidate = "solved", progress.best
         elif status == "stalled" and progress.error <= almost_tolerance(self._options):
             status = "almost_solved"
-        candidate = self._witness if status in ("infeasible", "unbounded", "not_finite") else progress.best
+        elif status in ("max_iter", "max_time") and self._instance.multipliers is not None:
+            candidate = progress.latest  # one step of a longer iteration, which must go on from there
         assert candidate is not None
         outcome = progress.outcome(status, candidate)
         outcome.cold_restart = self._cold_restart
         return outcome
 
     def _warm_then_cold(self) -> str:
-        if self._instance.multipliers is not None and is_finite(start := self._expand_start(0.0)):
-            self._run_warm(start)
+        if self._instance.multipliers is not None:
+            self._run_warm(self._instance.multipliers)
             self._cold_restart = True
-        start = self._expand_start(_COLD_MARGIN)
+        problem = self._plain.problem
+        x = problem.inside(self._instance.x0 / problem.scaling.x_unit, _COLD_MARGIN)
+        start = self._evaluator.expand(x * problem.scaling.x_unit)
         if is_finite(start):
             return self._run_cold(start)
         unknown = Certificate(
             **dict.fromkeys((field.name for field in fields(Certificate)), np.nan) | {"error": np.inf}
         )
-        self._witness = Candidate(start, np.zeros(start.x.size + start.c.size), unknown)
+        self._witness = Candidate(start, np.zeros(start.x.size + start.c.size), unknown, self._progress.certifier)
         return "stalled" if self._progress.best else "not_finite"
 
-    def _run_warm(self, start: Expansion) -> None:
+    def _run_warm(self, multipliers: Vector) -> None:
         """Returns only if the run has failed."""
-        options, multipliers = self._options, self._instance.multipliers
-        assert multipliers is not None
-        search, rho = self._weighted(self._search(start), start)
+        options, (search, rho) = self._options, self._weighted()
         problem = search.problem
-        given = self._progress.certify(search.certifier, start, multipliers)
+        x = problem.inside(self._instance.x0 / problem.scaling.x_unit, 0.0)
+        start = self._evaluator.expand(x * problem.scaling.x_unit, multipliers[x.size :])
+        if not is_finite(start):
+            return
+        given = self._progress.certify(start, multipliers)
         distance = float(np.clip(given.certificate.error, 1e-8, 1.0))
-        mu, epsilon = self._first_mu(problem, _WARM_MU * distance), options.epsilon * distance
+        mu, epsilon = self._first_mu(_WARM_MU * distance), options.epsilon * distance
         self._progress.record(given, options.method, mu / problem.scaling.objective, rho, 0.0, 0.0)
-        x = problem.inside(start.x / problem.scaling.x_unit, 0.1 * epsilon)
-        if point := problem.point(x, Penalty(problem.from_user(multipliers), rho, mu)):
+        if point := problem.start(problem.inside(x, 0.1 * epsilon), Penalty(problem.from_user(multipliers), rho, mu)):
             self._run_algorithm(search, point, epsilon, _WARM_STEPS)
 
     def _run_cold(self, start: Expansion) -> str:
         """After a stall: a larger rho from a feasible point, or else x0 again with its satisfied cones made stiff."""
-        plain, progress = self._search(start), self._progress
-        search, rho = self._weighted(plain, start)
-        origin, mu = start, self._first_mu(plain.problem, _FIRST_MU)
+        options, progress, (search, rho) = self._options, self._progress, self._weighted()
+        origin, mu = start, self._first_mu(search.problem.balanced_mu(search.problem.rows(start.c), rho))
+        enough = almost_tolerance(options) if options.acceptable_tol else _CLOSE_ENOUGH * options.tol
         for _ in range(_ATTEMPTS):
             first = search.problem.penalize(origin, Penalty(np.zeros(search.problem.factor.size), rho, mu))
-            diverged = self._run_algorithm(search, first, self._options.epsilon) == "unbounded"
-            if diverged and (progress.was_feasible or self._restore(plain, start)):
+            diverged = self._run_algorithm(search, first, options.epsilon) == "unbounded"
+            if diverged and (progress.was_feasible or self._restore(start)):
                 self._witness = search.latest
                 return "unbounded"
-            if progress.error <= 100 * self._options.tol:
+            if progress.error <= enough:
                 break
-            feasible = self._restore(plain, search.last.expansion) or self._restore(plain, start)
+            feasible = self._restore(search.last.expansion) or self._restore(start)
             if feasible:
                 origin, rho = feasible, _RETRY_RHO * rho
-            elif self._witness and not self._layout.model.derivatives().jacobian_varying.size:
-                break  # affine constraints make Psi convex, so no other start will do better
+            elif self._witness and self._is_affine:
+                break
             else:
                 origin, mu = start, _RETRY_MU * mu
-                search = self._search(start, stiffen_satisfied_cones(self._layout.model, search.problem.scaling, start))
+                search = self._search(stiffen_satisfied_cones(self._layout.model, search.problem.scaling, start))
         return "infeasible" if self._witness and not progress.was_feasible else "stalled"
 
-    def _restore(self, search: Search, start: Expansion) -> Expansion | None:
+    def _restore(self, start: Expansion) -> Expansion | None:
         """A feasible point. Of the infeasible stationary points met instead, the least violating is kept."""
-        verdict, point = minimize_violation(search, start)
-        if verdict == "infeasible":
-            candidates = filter(None, (search.latest, self._witness))
-            self._witness = min(candidates, key=lambda each: search.certifier.infeasibility(each.expansion))
+        if self._witness and self._is_affine:  # it is a proof
+            return None
+        verdict, point = minimize_violation(self._plain, start)
+        if verdict == "infeasible" and (witness := self._evidence(self._plain.latest)):
+            self._witness = min(witness, self._witness or witness, key=lambda each: each.infeasibility)
         return point.expansion if verdict == "feasible" else None
 
-    def _weighted(self, search: Search, start: Expansion) -> tuple[Search, float]:
+    def _evidence(self, stationary: Candidate) -> Candidate | None:
+        """Affine constraints are infeasible only with a Farkas proof, which becomes the multipliers."""
+        if not self._is_affine:
+            return stationary
+        point, certifier = stationary.expansion, self._progress.certifier
+        proof = prove_infeasibility(self._layout.model, self._instance, certifier, point, stationary.multipliers)
+        return None if proof is None else Candidate(point, proof, certifier(point, proof), certifier)
+
+    def _weighted(self) -> tuple[Search, float]:
         """The search with its first rho. Unless the user gives one rho for all rows, equalities weigh more than cones.
 
         A stiff equality costs a Newton step nothing, and a long chain of dynamics needs it. A stiff cone is a sharp
-        kink, the more so the larger its rows are.
+        kink.
         """
         if self._options.rho:
-            return search, self._options.rho
-        problem = search.problem
-        size = np.clip(np.abs(problem.rows(start.c)).max(initial=0.0), 1.0, 10.0)
-        rho = float(_CONE_RHO / size**2)
-        scaling = replace(problem.scaling, equalities=float(power_of_two_near(np.sqrt(_EQUALITY_RHO / rho))))
-        return self._search(start, scaling), rho
+            return self._plain, self._options.rho
+        scaling = replace(self._plain.problem.scaling, equalities=(_EQUALITY_RHO / _CONE_RHO) ** 0.5)
+        return self._search(scaling), _CONE_RHO
 
     def _run_algorithm(self, search: Search, point: Point, epsilon: float, steps: float = np.inf) -> str:
         """Gives "stalled" or "unbounded". Any other end of the run is the end of the solve."""
@@ -160,19 +186,11 @@ class _Solve:
                 raise
             return end.status
 
-    def _first_mu(self, problem: ScaledProblem, default: float) -> float:
+    def _first_mu(self, default: float) -> float:
         if self._options.method == "al":
             return 0.0
-        return self._options.mu * problem.scaling.objective if self._options.mu else default
+        return self._options.mu / self._progress.units.objective if self._options.mu else default
 
-    def _expand_start(self, margin: float) -> Expansion:
-        instance, n = self._instance, self._layout.model.n
-        return self._evaluator.expand(push_inside(instance.x0, instance.lower[:n], instance.upper[:n], margin))
-
-    def _search(self, start: Expansion, scaling: Scaling | None = None) -> Search:
-        model, instance = self._layout.model, self._instance
-        problem = ScaledProblem(
-            self._layout, instance, self._evaluator, scaling or choose_scaling(model, instance, start)
-        )
-        certifier = Certifier(model, instance, fit_units(model, instance, start))
-        return Search(problem, self._subsolver, certifier, self._progress, self._options)
+    def _search(self, scaling: Scaling) -> Search:
+        problem = ScaledProblem(self._layout, self._instance, self._evaluator, scaling)
+        return Search(problem, self._subsolver, self._progress, self._options)

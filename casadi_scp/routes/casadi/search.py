@@ -6,14 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...analysis.certificate import Certifier, almost_tolerance
+from ...analysis.certificate import almost_tolerance
 from ...options import Options
 from .penalty import Penalty, Point, ScaledProblem, Subsolver
 from .progress import Candidate, Finished, Progress
 
 _HORIZON = 1e12
-_MOST_STEPS, _FEW_STEPS = 200, 50  # for one call of the subsolver
-_SMOOTHING_STAGES = 5
+_MOST_STEPS, _RESTORATION_STEPS = 200, 50  # for one call of the subsolver
+_SHARP_STEPS = 8  # Newton's method needs no more on L_rho once it has found the right side of every kink
+_LEAST_SMOOTHING, _SMOOTHING_DECREASE = 1e-14, 0.1  # below the least, rounding would hide it
 _MOST_IDLE_ROUNDS = 30
 
 
@@ -28,11 +29,9 @@ class _Repelled(Exception):
 class Search:
     """Step 1 of both algorithms goes through `minimize`, which raises `Finished` when the run is over."""
 
-    def __init__(
-        self, problem: ScaledProblem, subsolver: Subsolver, certifier: Certifier, progress: Progress, options: Options
-    ) -> None:
+    def __init__(self, problem: ScaledProblem, subsolver: Subsolver, progress: Progress, options: Options) -> None:
         self.problem, self.options, self.progress = problem, options, progress
-        self._subsolver, self.certifier = subsolver, certifier
+        self._subsolver = subsolver
         self.last: Point  # the latest iterate
         self.latest: Candidate  # the same in the user's units, with its certificate
 
@@ -41,6 +40,7 @@ class Search:
         self._last_step = len(self.progress.history) + steps
         self._start, self._idle_rounds, self._useful_rho = start, 0, start.penalty.rho
         self._last_gain = len(self.progress.history)
+        self._smoothing = 0.0
         self._least_error = self._least_violation = np.inf
         if self.progress.history:
             self._certify(start)
@@ -64,43 +64,37 @@ class Search:
         raise Finished("stalled")
 
     def descend(self, point: Point, penalty: Penalty, epsilon: float) -> Point:
-        point = self.problem.penalize(point.expansion, penalty)
-        # A start that only just meets the tolerance gets a step, or rho would grow for an x that has not moved.
-        if point.stationarity > 1e-3 * epsilon:
-            if penalty.weight and not penalty.mu and self.problem.layout.cone.rank:
-                point = self._cross_kinks(point, epsilon)
-            else:
-                point = self._run(point, epsilon, _MOST_STEPS if penalty.weight else _FEW_STEPS)
-        self._certify(point)
-        self.progress.finish_if_solved(self.latest)
+        self.last = point
+        if penalty.weight and not penalty.mu and self.problem.layout.cone.rank:
+            point = self._cross_kinks(point, penalty, epsilon)
+        else:
+            point = self._run(point, penalty, epsilon, _MOST_STEPS if penalty.weight else _RESTORATION_STEPS)
+        if point is not self.last:  # it took no step, or is not IPOPT's latest iterate
+            self._certify(point)
+            self.progress.finish_if_solved(self.latest)
         return point
 
-    def infeasibility(self, point: Point) -> float:
-        return self.certifier.infeasibility(point.expansion)
-
-    def _run(self, point: Point, epsilon: float, steps: int) -> Point:
+    def _run(self, point: Point, penalty: Penalty, epsilon: float, steps: int) -> Point:
+        point = self.problem.restate(point, penalty)
+        # A start that only just meets the tolerance gets a step, or rho would grow for an x that has not moved.
+        if point.stationarity <= 1e-3 * epsilon:
+            return point
         return self._subsolver.minimize(self.problem, point, epsilon, steps, self._observe)
 
-    def _cross_kinks(self, start: Point, epsilon: float) -> Point:
-        """A Newton step on L_rho passes few kinks. Where many lie ahead, smoothed copies of L_rho lead the way."""
-        problem, before = self.problem, len(self.progress.history)
-        point = self._run(start, epsilon, _FEW_STEPS)
-        if point.stationarity <= epsilon or len(self.progress.history) < before + _FEW_STEPS:
-            return point
-        first = min(1.0, abs(problem.value_at(start) - problem.value_at(point)) / problem.layout.cone.rank)
-        for stage in range(_SMOOTHING_STAGES):
-            smoothed = replace(start.penalty, mu=first * 0.1**stage)
-            point = self._run(problem.penalize(point.expansion, smoothed), max(epsilon, smoothed.mu), 2 * _FEW_STEPS)
-        return self._run(problem.penalize(point.expansion, start.penalty), epsilon, _FEW_STEPS)
+    def _cross_kinks(self, point: Point, penalty: Penalty, epsilon: float) -> Point:
+        """A Newton step on L_rho passes few kinks. Where many lie ahead, L_rho is smoothed, less each time."""
+        before = len(self.progress.history)
+        self._smoothing *= _SMOOTHING_DECREASE
+        if self._smoothing < _LEAST_SMOOTHING:
+            point = self._run(point, penalty, epsilon, _SHARP_STEPS)
+            if point.stationarity <= epsilon or len(self.progress.history) < before + _SHARP_STEPS:
+                return point
+            most = self.problem.balanced_mu(self._start.rows, self._start.penalty.rho)
+            self._smoothing = min(most, point.stationarity)
+        return self._run(point, replace(penalty, mu=self._smoothing), max(epsilon, self._smoothing), _MOST_STEPS)
 
     def _certify(self, point: Point) -> None:
-        tol, problem = self.options.tol, self.problem
-        slope = problem.stationarity(point.x, problem.gradient(point.expansion, np.zeros_like(point.rows)))
-        scaled = point.penalty.weight * point.stationarity / max(1.0, slope)
-        self.last = point
-        self.latest = self.progress.certify(self.certifier, point.expansion, problem.to_user(point), scaled)
-        if max(self.latest.certificate.equality_violation, self.latest.certificate.cone_violation) <= tol:
-            self.progress.was_feasible |= self.infeasibility(point) <= tol
+        self.last, self.latest = point, self.progress.certify(point.expansion, self.problem.to_user(point))
 
     def _observe(self, point: Point, length: float, shift: float) -> None:
         self._certify(point)
@@ -129,7 +123,7 @@ class Search:
         if fall <= 1e6:
             return False
         fall /= max(1.0, scaling.objective * abs(start.expansion.f))
-        size = np.abs(point.x * np.minimum(1.0, scaling.x_unit)).max()
+        size = np.abs(point.x).max()
         horizon = max(_HORIZON, 1e3 * np.abs(np.r_[start.x, start.rows]).max())
         return (fall > 1e6 and self._is_violated(point, 0.1, 1e-2)) or size > horizon or fall > 1e40
 
@@ -144,13 +138,15 @@ class Search:
         return point.expansion.f < halfway and not self._is_violated(point, 1e-4, 1e-13)
 
     def _is_violated(self, point: Point, absolute: float, relative: float) -> bool:
-        allowed = absolute + relative * self.problem.terms(point.expansion)
+        allowed = absolute + relative * point.terms
         return bool((np.abs(self.problem.violation(point.rows)) > allowed).any())
 
     def _require_progress(self, point: Point) -> None:
         """Notes the last rho that lowered the violation, and ends the run when nothing lowers the error."""
-        violation, error = self.infeasibility(point), self.latest.certificate.error
-        if violation <= 10 * self.options.tol or violation < 0.9 * self._least_violation:
+        # In fixed units, since beside its terms a violation also falls when x runs off.
+        violation = float(np.abs(self.problem.violation(point.rows)).max(initial=0.0))
+        error = self.latest.certificate.error
+        if self.latest.infeasibility <= 10 * self.options.tol or violation < 0.9 * self._least_violation:
             self._useful_rho, self._least_violation = min(point.penalty.rho, 1e16), violation
         steps = len(self.progress.history)
         self._idle_rounds += 1

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from route_problems import CASADI_ROUTES, PROBLEMS, ROUTES, apex, bilinear, false_stationary_point, hyperbola
 
 import casadi_scp as scp
+from casadi_scp.routes.casadi.scaling import Scaling
 from casadi_scp.routes.casadi.search import Search
 
 AL = [name for name in CASADI_ROUTES if name.startswith("al")]
@@ -90,8 +91,9 @@ def test_algorithm_2_lowers_mu_only_where_17_and_18_hold(subproblems):
 
 
 @pytest.mark.parametrize("route", AL)
-def test_algorithm_1_takes_the_papers_four_steps(route, subproblems):
-    """An independent run of steps 2 to 4 on the x of each subproblem."""
+def test_algorithm_1_takes_the_papers_four_steps(route, subproblems, monkeypatch):
+    """An independent run of steps 2 to 4 on the x of each subproblem, with every unit 1."""
+    monkeypatch.setattr(Scaling, "from_units", lambda units: Scaling(np.ones(3), np.ones(4), 1.0))
     x, cone = ca.SX.sym("x", 3), scp.SecondOrder(3)
     target, radius = np.array([-3.0, 4.0, 1.0]), 3.0
     nlp = {"x": x, "f": ca.sumsqr(x - target) / 2, "h": x[2] - 0.5, "G": x}
@@ -109,6 +111,39 @@ def test_algorithm_1_takes_the_papers_four_steps(route, subproblems):
         kept.append(size <= 0.6 * last)
         lam, sigma, rho, last = shrink * new_lam, shrink * new_sigma, rho * (1 if kept[-1] else 3), size
     assert shrink < 1 and not all(kept) and any(kept[1:])
+
+
+def least_fuel(stages=40):
+    """A double integrator in the plane, which thrusts at both ends and coasts on the apex between them."""
+    x = ca.SX.sym("x", 7, stages)
+    position, speed, thrust, size = ca.vertsplit(x, [0, 2, 4, 6, 7])
+    state = ca.horzcat(ca.vertcat(position, speed), ca.DM.zeros(4))
+    moved = ca.horzcat(ca.DM([3, 1, 0, 1]), ca.vertcat(position + 0.2 * speed, speed + 0.2 * thrust))
+    cones = [scp.soc(size[k], thrust[:, k]) for k in range(stages)] + [scp.nonneg(1 - size.T)]
+    return {"x": ca.vec(x), "f": ca.sum2(size), "h": ca.vec(state - moved)}, cones
+
+
+@pytest.mark.parametrize("route", CASADI_ROUTES)
+def test_many_cones_on_their_apex_take_few_steps(route):
+    sol = scp.solve(*least_fuel(), tol=1e-6, **ROUTES[route])
+    assert sol.success and sol.iterations < 80
+    assert (sol.x[6::7] < 1e-4).sum() > 25
+    smoothing = list(dict.fromkeys(record.mu for record in sol.history if record.mu))
+    assert len(smoothing) > 3 and smoothing == sorted(smoothing, reverse=True)
+
+
+@pytest.mark.parametrize("route", CASADI_ROUTES)
+def test_other_units_take_the_same_steps(route):
+    def solve(unit, row, weight):
+        y = ca.SX.sym("y", 2)
+        x = y / ca.DM(unit)
+        cones = [scp.psd(ca.diag(row) @ ca.blockcat([[x[0], 1], [1, x[1]]]) @ ca.diag(row))]
+        points = []
+        options = {"x0": np.multiply(unit, [1, 3]), "callback": lambda record: points.append(record.x / unit)}
+        assert scp.solve({"x": y, "f": weight * (x[0] + 4 * x[1])}, cones, **options, **ROUTES[route]).success
+        return points[:4]
+
+    assert_allclose(solve([2.0**20, 2.0**-14], [1e3, 1e-2], 1e-5), solve([1, 1], [1, 1], 1), rtol=1e-6)
 
 
 @pytest.mark.parametrize("route", CASADI_ROUTES)

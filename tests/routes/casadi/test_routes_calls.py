@@ -14,6 +14,7 @@ from route_problems import CASADI_ROUTES, bilinear, hyperbola
 import casadi_scp as scp
 from casadi_scp.algebra import Product
 from casadi_scp.routes import choice
+from casadi_scp.routes.casadi import route as casadi_route
 from casadi_scp.routes.native import library
 
 
@@ -55,7 +56,7 @@ class Watched(ca.Callback):
 
 
 def test_a_warm_start_saves_steps(solver):
-    cold = solver(p=4)
+    cold = solver(p=4, x0=[0.1, 5])
     assert solver(p=4, warm=cold).iterations == 0
     warm = solver(p=4.1, warm=cold)
     assert warm.success and not warm.cold_restart and warm.iterations < cold.iterations
@@ -78,10 +79,51 @@ def test_a_failed_warm_start_falls_back_to_a_cold_one(route):
 
 
 @pytest.mark.parametrize("limit", [0, 3])
-def test_max_iter_returns_the_best_point(route, limit):
+def test_max_iter_returns_the_lowest_feasible_point(route, limit):
     sol = bilinear().solve(max_iter=limit, **route)
     assert (sol.status, sol.iterations) == ("max_iter", limit)
-    assert sol.certificate.error == min(record.certificate.error for record in sol.history)
+    assert sol.f == min(record.f for record in sol.history if record.violation == 0)
+
+
+def test_max_iter_returns_the_least_violating_point_if_none_is_feasible(route):
+    x = ca.SX.sym("x")
+    sol = scp.solve({"x": x, "f": x, "h": x**2 - 2}, x0=50, max_iter=2, **route)
+    assert sol.status == "max_iter" and sol.certificate.equality_violation > 1
+    assert sol.certificate.equality_violation == min(record.violation for record in sol.history)
+
+
+def test_a_warm_solve_that_is_cut_short_returns_its_latest_point(route):
+    problem, points = bilinear(), []
+    start = {"x0": 3, "sigma0": [np.eye(2)], "lbx": [-np.inf, 0]}
+    sol = scp.solve(problem.nlp, problem.cones, max_iter=2, callback=lambda r: points.append(r.x), **start, **route)
+    assert sol.status == "max_iter"
+    assert_array_equal(sol.x, points[-1])
+
+
+def test_acceptable_tol_ends_a_solve_that_has_stopped_improving(route):
+    x = ca.SX.sym("x", 3)
+    problem = {"x": x, "f": ca.dot(ca.DM([1, 2, 3]), x)}, [scp.soc(np.pi, x - 0.1)]
+    patient, content = (scp.solve(*problem, tol=1e-30, acceptable_tol=given, **route) for given in (None, 1e-6))
+    assert content.status == "almost_solved" and content.certificate.error <= 1e-6
+    assert content.iterations < patient.iterations
+
+
+def test_affine_constraints_are_infeasible_only_with_a_farkas_proof(route, monkeypatch):
+    x = ca.SX.sym("x", 2)
+    problem = {"x": x, "f": x[1], "h": x[0] + x[1] - 3}, [scp.soc(1, x)]
+    sol = scp.solve(*problem, **route)
+    (lam,), (sigma,) = sol.lam_h, sol.sigma
+    assert sol.status == "infeasible" and sigma[0] >= (1 - 1e-9) * np.linalg.norm(sigma[1:])
+    assert_allclose(sigma[1:], lam, rtol=1e-8)
+    assert_allclose(-3 * lam - sigma[0], 1)
+    monkeypatch.setattr(casadi_route, "prove_infeasibility", lambda *_: None)
+    assert scp.solve(*problem, **route).status == "stalled"
+
+
+def test_residuals_are_small_in_the_users_units_too(route):
+    x = ca.SX.sym("x", 2)
+    sol = scp.solve({"x": x, "f": ca.sumsqr(x - 2), "h": 1e6 * (ca.sumsqr(x) - 1)}, x0=[3, 1], tol=1e-4, **route)
+    assert sol.success and sol.certificate.equality_violation <= 1e-4
 
 
 def test_max_time_and_a_callback_stop_the_solve(route):
@@ -145,7 +187,7 @@ def test_a_failure_in_the_spectral_module_reaches_the_caller(solver, interrupt, 
     monkeypatch.setattr(Product, "_decompose", failing)
     for left[0] in range(1, 30):
         with pytest.raises(KeyboardInterrupt if interrupt else ZeroDivisionError):
-            solver(p=4)
+            solver(p=4, x0=[0.1, 5])
     assert solver(p=4).success
 
 
