@@ -1,6 +1,7 @@
 """Warm starts, generated C and compiled derivatives, beside compiled IPOPT and Fatrop. Prints Markdown tables.
 
-loop       40 closed-loop steps of the drone: iterations, latency, code size and workspace size
+loop       disturbed closed loops of a drone and a quadruped: iterations, latency, code size and workspace size
+budget     the cost of those loops when each solve may take only a few steps
 generated  the ten control problems, solved by their generated C
 jit        the same problems with jit=True; compiling the peers' derivatives takes many minutes
 
@@ -23,12 +24,13 @@ import casadi as ca
 import control
 import numpy as np
 from case import Case
+from closed_loops import LOOPS
 from harness import figure, mean_ratio, milliseconds, print_header, print_row, seconds, timed
 from peers import is_installed, peers, smooth_problem
-from problems import SUITE, drone
+from problems import SUITE
 
-STEPS, NEXT_STATE, FLIGHTS = 40, slice(9, 15), 7
-C_LOOP = Path(__file__).resolve().parent.parent / "drone_mpc.c"
+FLIGHTS, BUDGETS, SEEDS = 5, (1, 2, 3, 4, 5), range(5)
+REPLAY = Path(__file__).resolve().parent / "replay.c"
 CC = ("cc", "-std=c99", "-O2", "-fno-math-errno")
 
 
@@ -46,54 +48,54 @@ def shell(*command: object, folder: Path) -> str:
     return subprocess.run(list(map(str, command)), cwd=folder, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
-def our_flight(case: Case, warm: bool, jit: bool) -> Flight:
+def our_flight(case: Case, states: list[np.ndarray], warm: bool, jit: bool) -> Flight:
     solver = case.solver(jit=jit)
 
     def fly() -> list[Step]:
-        args, steps = case.args, []
-        for _ in range(STEPS):
-            solution, duration = timed(solver, **args)
-            steps.append(Step(solution.success, solution.iterations, duration))
+        solution, steps = solver(**case.args), []
+        for state in states:
             start = {"x0": None, "warm": solution} if warm else {"x0": solution.x}
-            args = {**case.args, **start, "p": solution.x[NEXT_STATE]}
+            solution, duration = timed(solver, **case.args | start | {"p": state})
+            steps.append(Step(solution.success, solution.iterations, duration))
         return steps
 
     return fly
 
 
-def peer_flight(case: Case, name: str) -> Flight:
-    """CasADi's interface to Fatrop takes no multipliers, so each step starts from the previous x."""
-    peer = peers(case, compiled=True)[name]()
+def peer_flight(case: Case, states: list[np.ndarray], name: str) -> Flight:
+    """CasADi's interface to Fatrop takes no multipliers, so each step starts from the last x that it solved."""
+    peer, guess = peers(case, compiled=True)[name](), case.solver()(**case.args).x
 
     def fly() -> list[Step]:
-        changed, steps = {}, []
-        for _ in range(STEPS):
-            (x, solved, iterations), duration = timed(peer.run, **changed)
+        start, steps = ca.DM(guess), []
+        for state in map(ca.DM, states):
+            (x, solved, iterations), duration = timed(peer.run, x0=start, p=state)
             steps.append(Step(solved, iterations, duration))
-            changed = {"x0": ca.DM(x), "p": ca.DM(x[NEXT_STATE])}
+            start = ca.DM(x) if solved else start
         return steps
 
     return fly
 
 
-def c_flight(folder: Path) -> Flight:
-    shell(*CC, "-I.", C_LOOP, "drone.c", "-lm", "-o", "fly", folder=folder)
+def c_flight(folder: Path, states: list[np.ndarray]) -> Flight:
+    shell(*CC, "-I.", REPLAY, "mpc.c", "-lm", "-o", "replay", folder=folder)
+    text = " ".join(map(repr, np.ravel(states).tolist()))
 
     def fly() -> list[Step]:
-        lines = subprocess.run([folder / "fly"], stdout=subprocess.PIPE, text=True, check=False).stdout.splitlines()
-        return [Step(row[1] == "solved", int(row[2]), 1e-3 * float(row[3])) for row in map(str.split, lines[1:])]
+        printed = subprocess.run([folder / "replay"], input=text, stdout=subprocess.PIPE, text=True, check=True).stdout
+        return [Step(row[0] == "1", int(row[1]), float(row[2])) for row in map(str.split, printed.splitlines())]
 
     return fly
 
 
-def report_flight(name: str, fly: Flight) -> tuple[bool, float, float]:
-    """Whether every step was solved; and, after the first step, the mean iterations and the median latency."""
+def report_flight(name: str, fly: Flight) -> tuple[bool, float]:
+    """Whether every step was solved, and the median latency."""
     flights = [fly() for _ in range(FLIGHTS)]
-    first, *later = np.min([[step.seconds for step in flight] for flight in flights], axis=0)
-    solved, iterations = sum(step.solved for step in flights[0]), np.mean([step.iterations for step in flights[0][1:]])
-    latencies = map(milliseconds, (first, np.median(later), np.max(later, initial=0.0)))
-    print_row(name, f"{solved}/{STEPS}", f"{iterations:.1f}", *latencies)
-    return solved == STEPS, iterations, np.median(later)
+    times = np.min([[step.seconds for step in flight] for flight in flights], axis=0)
+    solved, iterations = sum(step.solved for step in flights[0]), [step.iterations for step in flights[0]]
+    latencies = map(milliseconds, np.percentile(times, [50, 99, 100]))
+    print_row(name, f"{solved}/{times.size}", f"{np.mean(iterations):.1f}", max(iterations), *latencies)
+    return solved == times.size, np.median(times)
 
 
 def library_bytes(source: str, folder: Path, *flags: str) -> int:
@@ -138,36 +140,51 @@ def kibibytes(size: float) -> str:
     return figure(size / 1024, ".0f")
 
 
-def loop(given: argparse.Namespace, scratch: Path) -> bool:
-    case = drone()
-    folder = case.solver().generate(scratch / "loop", name="drone", **case.args)
-    print("## The drone in closed loop\n")
-    print_header("Solver", "Solved", "Mean iterations", "First step (ms)", "Median (ms)", "Worst (ms)")
+def report_loop(title: str, scratch: Path) -> bool:
+    case, states = LOOPS[title].case, LOOPS[title].fly().states
+    folder = case.solver().generate(scratch / title, name="mpc", **case.args)
+    print(f"## The {title} in closed loop\n")
+    print_header("Solver", "Solved", "Mean iterations", "Most", "Median (ms)", "99th percentile (ms)", "Worst (ms)")
     ours = {
-        "previous x only, jit=True": our_flight(case, warm=False, jit=True),
-        "warm": our_flight(case, warm=True, jit=False),
-        "warm, jit=True": our_flight(case, warm=True, jit=True),
-        "warm, generated C": c_flight(folder),
+        "previous x only": our_flight(case, states, warm=False, jit=False),
+        "warm": our_flight(case, states, warm=True, jit=False),
+        "warm, jit=True": our_flight(case, states, warm=True, jit=True),
+        "warm, generated C": c_flight(folder, states),
     }
-    x_only, _, warm, in_c = results = [report_flight(name, fly) for name, fly in ours.items()]
+    _, _, warm, in_c = results = [report_flight(name, fly) for name, fly in ours.items()]
     names = [name for name in peers(case) if name.startswith("fatrop") and is_installed(name)]
-    fatrop = {name: report_flight(f"{name}, compiled", peer_flight(case, name)) for name in names}
-    print(f"\nMeans, medians and worsts leave out the first step. Each step's time is the best of {FLIGHTS} flights.")
-    print(f"Warm iterations over those from the previous x only: {warm[1] / x_only[1]:.3f}.")
-    best = min(fatrop, key=lambda name: fatrop[name][2], default=None)
+    fatrop = {name: report_flight(f"{name}, compiled", peer_flight(case, states, name))[1] for name in names}
+    print(f"\nAll solve the same instances. Each step's time is the best of {FLIGHTS} flights.")
+    best = min(fatrop, key=fatrop.get, default=None)
     if best:
-        ratios = (mean_ratio([(fatrop[best][2], result[2])]) for result in (warm, in_c))
-        print("The faster Fatrop's median over ours: {} with jit=True, {} as generated C.".format(*ratios))
+        ratios = (mean_ratio([(fatrop[best], median)]) for _, median in (warm, in_c))
+        print("The faster Fatrop's median over ours: {} with jit=True, {} as generated C.\n".format(*ratios))
 
-    print("\n## Sizes\n")
     print_header("Solver", "Generated code (KiB)", "Libraries beyond libm (KiB)", "Workspace (KiB)")
-    print_row(
-        "generated C", kibibytes(library_bytes("drone.c", folder)), 0, kibibytes(workspace_bytes("drone", folder))
-    )
+    print_row("generated C", kibibytes(library_bytes("mpc.c", folder)), 0, kibibytes(workspace_bytes("mpc", folder)))
     if best:
         print_row(best, *map(kibibytes, fatrop_sizes(case, best, folder)))
     print("\nCode is a stripped shared library. Fatrop's libraries are its own and BLASFEO, as CasADi ships them.\n")
-    return all(solved for solved, _, _ in results)
+    return all(solved for solved, _ in results)
+
+
+def loop(given: argparse.Namespace, scratch: Path) -> bool:
+    outcomes = [report_loop(title, scratch) for title in LOOPS]
+    return all(outcomes)
+
+
+def budget(given: argparse.Namespace, scratch: Path) -> bool:
+    print("## Closed-loop cost under a budget\n")
+    print_header("max_iter", *map(str, BUDGETS))
+    solved = True
+    for title, each in LOOPS.items():
+        unhurried = [each.fly(seed=seed) for seed in SEEDS]
+        solved &= all(solution.success for flown in unhurried for solution in flown.solutions)
+        costs = np.array([[each.fly(seed=seed, max_iter=steps).cost for seed in SEEDS] for steps in BUDGETS])
+        ratios = costs / [flown.cost for flown in unhurried]
+        print_row(title, *(f"{row.mean():.2f} ({row.max():.2f})" for row in ratios))
+    print(f"\nOver the cost with no budget: the mean of {len(SEEDS)} flights, and the worst in brackets.\n")
+    return solved
 
 
 def generated(given: argparse.Namespace, scratch: Path) -> bool:
@@ -206,12 +223,12 @@ def jit(given: argparse.Namespace, scratch: Path) -> bool:
     return all(results[control.OURS].status == "right" for results in table.values())
 
 
-PARTS = {"loop": loop, "generated": generated, "jit": jit}
+PARTS = {"loop": loop, "budget": budget, "generated": generated, "jit": jit}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("part", nargs="?", choices=PARTS, help="default: all three")
+    parser.add_argument("part", nargs="?", choices=PARTS, help="default: all")
     parser.add_argument("--only", nargs="+", choices=SUITE, default=SUITE, metavar="NAME", help=", ".join(SUITE))
     parser.add_argument("--limit", type=seconds, default=900.0, help="seconds for one set-up and solve in `jit`")
     given = parser.parse_args()
