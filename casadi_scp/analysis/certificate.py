@@ -21,6 +21,7 @@ _ROUNDING = 1e-6  # at tol = 1e-8, a sum may be off by 1e-14 of its terms,
 _MOST_ROUNDING = 1e4  # but by no more than `almost_solved` allows
 _VANISHING = 1e-4  # where f is nearly zero, it is measured by this share of its terms
 _MOST_GROWTH = 10.0  # in units of a row: the most that a variable below its own unit counts for
+_CREDIBLE_SIZE = 100.0  # a fit can be wrong, so beyond this size only a row's actual terms excuse a violation
 _LEGEND = "The status rests on `error`, which has no units. The other rows are in the model's own units."
 
 
@@ -79,7 +80,11 @@ class Certifier:
 
     def infeasibility(self, point: Expansion) -> float:
         """The part of the error that comes from violations."""
-        return _largest(*self.violations(point, np.r_[self.x_sizes(point), self.row_sizes(point)]))
+        sizes = np.r_[self.x_sizes(point), self.row_sizes(point)]
+        sized = _largest(*self.violations(point, sizes))
+        if sizes.max() <= _CREDIBLE_SIZE:
+            return sized
+        return _largest(sized, self._beside_actual_terms(point, *self.violations(point)))
 
     def x_sizes(self, point: Expansion) -> Vector:
         return np.maximum(np.abs(point.x), self._units.x)
@@ -119,6 +124,13 @@ class Certifier:
         np.fmin.at(leeway, np.arange(leeway.size).repeat(np.diff(jacobian.indptr)), allowed)
         return leeway
 
+    def _beside_actual_terms(self, point: Expansion, scalars: Vector, blocks: Vector) -> float:
+        """The largest violation over what its row's terms at x itself excuse, whatever the fitted units say."""
+        n, first, sizes = self._model.n, self._model.cone_rows.start, self._model.cone.block_sizes
+        credible = np.maximum(_CREDIBLE_SIZE, largest_terms(point, point.c, abs(point.x)))
+        of_blocks = np.maximum.reduceat(credible[first:], np.cumsum(sizes) - sizes) if blocks.size else 1.0
+        return _largest(scalars[n:] / credible[:first], blocks / of_blocks)
+
     def _certify(self, point: Expansion, multipliers: Vector) -> Certificate:
         model, cone, equal = self._model, self._model.cone, self._equal
         rows, y = self._scalar_rows(point), multipliers[: equal.size]
@@ -145,6 +157,7 @@ class Certifier:
             residual * x_size / (own_size + rounding),
             violation / scalar_size,
             sized_outside,
+            self._beside_actual_terms(point, violation, outside),
             _largest(side_products, equality_products, *sized_products, gap, stray * scalar_size) / objective_size,
             sized_stray / (objective_size + _ROUNDING * cone.block_norms(sigma * cone_size)),
             0 * point.f,  # a NaN objective certifies nothing

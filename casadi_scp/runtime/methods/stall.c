@@ -4,6 +4,9 @@
 /* Steps without progress: in general, and where the answer is nearly there and more steps only add rounding. */
 #define PATIENCE 30
 #define FINAL_PATIENCE 4
+/* What counts as a fall. An error that is nearly small enough must fall faster, or it would creep on for ever. */
+#define REAL_FALL 0.9
+#define LATE_FALL 0.7
 /* More than this many steps in a row that are this short get nowhere. One that is k times as long counts 1 / k. */
 #define SHORT_STEP 1e-3
 #define MOST_SHORT_STEPS 6
@@ -37,12 +40,12 @@ static int is_jammed(const scp_solver *s, scp_watch *watch) {
 
 SCP_API int scp_is_stuck(const scp_solver *s, scp_watch *watch, scp_residuals *residuals) {
     const scp_assessment *a = &s->assessment;
+    const int is_late = watch->error < scp_almost_tolerance(s) && !scp_is_quadratic_program(s->problem);
     int is_near;
     watch->idle++;
-    note_fall(watch, &watch->error, a->certificate.error,
-              (watch->error < scp_almost_tolerance(s) ? 0.5 : 0.9) * watch->error);
+    note_fall(watch, &watch->error, a->certificate.error, (is_late ? LATE_FALL : REAL_FALL) * watch->error);
     note_fall(watch, &watch->error_of_sums, a->error_of_sums, 0.5 * watch->error_of_sums);
-    if (residuals->primal > 1e-6) note_fall(watch, &watch->violation, residuals->primal, 0.9 * watch->violation);
+    if (residuals->primal > 1e-6) note_fall(watch, &watch->violation, residuals->primal, REAL_FALL * watch->violation);
     if (a->infeasibility < 1e-2)
         note_fall(watch, &watch->f, a->f, watch->f - 1e-6 * a->objective_size / s->model.objective_scale);
     watch->short_steps =

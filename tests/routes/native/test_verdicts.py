@@ -136,3 +136,12 @@ def test_the_multipliers_of_an_infeasible_affine_problem_are_a_farkas_proof(metr
 def test_a_curved_constraint_gets_a_local_verdict():
     sol = scp.solve(**problem([x, y], y, 0.3, h=[x**2 + y**2 + 1]))
     assert sol.status == "infeasible" and "local" in sol.message and "global" not in sol.message
+
+
+def test_units_that_are_far_too_large_excuse_no_violation():
+    p = ca.SX.sym("p")
+    solver = scp.Solver({"x": x, "p": p, "h": x - p})
+    stale = solver(p=1e15)
+    assert solver(x0=0, p=1, warm=stale).x == pytest.approx(1)
+    hurried = scp.Solver({"x": x, "p": p, "h": x - p}, max_iter=0)
+    assert not hurried(x0=0, p=1, warm=hurried(x0=1e15, p=1e15)).success
