@@ -13,7 +13,7 @@ from .progress import Candidate, Finished, Progress
 
 _HORIZON = 1e12
 _MOST_STEPS, _RESTORATION_STEPS = 200, 50  # for one call of the subsolver
-_SHARP_STEPS = 8  # Newton's method needs no more on L_rho once it has found the right side of every kink
+_SHARP_STEPS = 16  # a subproblem with few kinks takes fewer, and smoothing would only lengthen the solve
 _LEAST_SMOOTHING, _SMOOTHING_DECREASE = 1e-14, 0.1  # below the least, rounding would hide it
 _MOST_IDLE_ROUNDS = 30
 
