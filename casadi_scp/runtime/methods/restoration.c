@@ -28,7 +28,7 @@
 /* The violation of a bilinear inequality has false minima where one factor vanishes. So there, affine
  * cones are asked, stiffly, for a margin that dwarfs the constant terms. f then joins in to keep the factor bounded,
  * and fades faster than mu. */
-#define MARGIN_SIZE 1000
+#define MARGIN_SIZE 300
 #define MARGIN_GIVE 1e-4
 #define MARGIN_BRAKE 1e-3
 #define MARGIN_MU_FALL 0.4
