@@ -132,15 +132,19 @@ class Certifier:
         return _largest(scalars[n:] / credible[:first], blocks / of_blocks)
 
     def _certify(self, point: Expansion, multipliers: Vector) -> Certificate:
-        model, cone, equal = self._model, self._model.cone, self._equal
+        model, equal = self._model, self._equal
         rows, y = self._scalar_rows(point), multipliers[: equal.size]
         G, sigma = point.c[model.cone_rows], -multipliers[equal.size :]
         x_size, (objective_size, own_size) = self.x_sizes(point), self.objective_sizes(point)
-        scalar_size, cone_size = np.split(np.r_[x_size, self.row_sizes(point)], [equal.size])
+        sizes = np.concatenate([x_size, self.row_sizes(point)])
+        scalar_size, cone_size = sizes[: equal.size], sizes[equal.size :]
 
-        residual = point.gradient + multipliers[: model.n] + point.jacobian.T @ multipliers[model.n :]
-        terms = abs(point.gradient) + abs(point.jacobian).T @ abs(multipliers[model.n :])
-        terms += abs(point.hessian) @ abs(point.x)
+        jacobian, hessian = point.jacobian, point.hessian
+        forces = jacobian.data * multipliers[model.n :][jacobian.indices]
+        columns = np.arange(model.n).repeat(np.diff(jacobian.indptr))
+        residual = point.gradient + multipliers[: model.n] + np.bincount(columns, forces, model.n)
+        terms = abs(point.gradient) + np.bincount(columns, abs(forces), model.n)
+        terms += np.bincount(hessian.indices, abs(hessian.data * point.x.repeat(np.diff(hessian.indptr))), model.n)
         rounding = np.minimum(_ROUNDING * terms * x_size, _MOST_ROUNDING * objective_size)
 
         # A negative multiplier belongs to the lower bound, and a positive one to the upper.
@@ -149,8 +153,9 @@ class Certifier:
         side_products, stray = np.abs(y[sided]) * slack[sided], np.where(equal | sided, 0.0, y)
         equality_products = y[equal] * (rows - self._lower)[equal]
         gap = abs(side_products.sum() + sigma @ G) + abs(equality_products.sum())
-        outside, whole, inner, outer, stray_sigma = self._cone_residuals(G, sigma)
-        sized_outside, *sized_products, sized_stray = self._cone_residuals(G / cone_size, sigma * cone_size)
+        plain, sized = self._cone_residuals(np.array([G, G / cone_size]), np.array([sigma, sigma * cone_size]))
+        outside, whole, inner, outer, stray_sigma, _ = plain
+        sized_outside, *sized_products, sized_stray, sized_sigma = sized
 
         violation = np.abs(rows - np.clip(rows, self._lower, self._upper))
         error = _largest(
@@ -159,7 +164,7 @@ class Certifier:
             sized_outside,
             self._beside_actual_terms(point, violation, outside),
             _largest(side_products, equality_products, *sized_products, gap, stray * scalar_size) / objective_size,
-            sized_stray / (objective_size + _ROUNDING * cone.block_norms(sigma * cone_size)),
+            sized_stray / (objective_size + _ROUNDING * sized_sigma),
             0 * point.f,  # a NaN objective certifies nothing
         )
         return Certificate(
@@ -175,16 +180,16 @@ class Certifier:
             error=error if error < np.inf else np.inf,
         )
 
-    def _cone_residuals(self, G: Vector, sigma: Vector) -> list[Vector]:
-        """For each block: the distance of G from K, the three products, and the distance of sigma from K."""
+    def _cone_residuals(self, G: Vector, sigma: Vector) -> Vector:
+        """For each of a stack of pairs: the blocks' norms of G outside K, three products, sigma outside K and sigma."""
         cone = self._model.cone
-        outside = cone.project(-G)
-        whole, outer = cone.product(sigma, G), cone.product(sigma, outside)
-        return [cone.block_norms(part) for part in (outside, whole, whole + outer, outer, cone.project(-sigma))]
+        outside, stray = cone.project(-np.array([G, sigma]))
+        whole, outer = cone.product(sigma, np.array([G, outside]))
+        return cone.block_norms(np.array([outside, whole, whole + outer, outer, stray, sigma])).swapaxes(0, 1)
 
     def _scalar_rows(self, point: Expansion) -> Vector:
         return np.concatenate([point.x, point.c[: self._model.cone_rows.start]])
 
 
 def _largest(*parts: Vector | float) -> float:
-    return float(np.abs(np.hstack(parts)).max(initial=0.0))
+    return float(np.maximum.reduce(np.abs(np.concatenate(parts, axis=None)), initial=0.0))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
@@ -12,7 +13,7 @@ from scipy import sparse
 
 from ..routes.native.library import extension
 from .derivatives import Derivatives
-from .expressions import Vector, is_transparent
+from .expressions import Indices, Vector, is_transparent
 from .lock import SYMBOLIC_WORK
 from .stages.program import Program
 
@@ -120,9 +121,15 @@ class Evaluator:
         self._derivatives, self._p = derivatives, p
         constants, self._values, self._varying = _bound_passes(derivatives)
         self._slope, self._jacobian, self._curvature = constants(p)
-        self._n, self._m = derivatives.values.nnz_in(0), derivatives.values.nnz_out(1)
-        self._column_start = np.searchsorted(derivatives.jacobian_column, np.arange(self._n + 1))
-        self._objective_hessian = self._symmetric(self._curvature)
+        n, m = derivatives.values.nnz_in(0), derivatives.values.nnz_out(1)
+        self._jacobian_pattern, _ = _pattern((m, n), derivatives.jacobian_row, derivatives.jacobian_column)
+        row, column = derivatives.hessian_row, derivatives.hessian_column
+        self._copies = np.r_[np.arange(row.size), np.flatnonzero(row != column)]  # of the upper triangle's entries
+        mirrored = self._copies[row.size :]
+        self._hessian_pattern, self._places = _pattern(
+            (n, n), np.r_[row, column[mirrored]], np.r_[column, row[mirrored]]
+        )
+        self._objective_hessian = self._symmetric(np.r_[self._curvature, np.zeros(row.size - self._curvature.size)])
 
     @property
     def failure(self) -> str:
@@ -139,13 +146,23 @@ class Evaluator:
             gradient = self._slope + self._objective_hessian @ x
         entries = self._jacobian.copy()
         entries[patterns.jacobian_varying] = changing
-        jacobian = sparse.csc_matrix((entries, patterns.jacobian_row, self._column_start), shape=(self._m, self._n))
-        return Expansion(
-            x, *self.values(x), gradient, jacobian, self._symmetric(np.r_[weight * self._curvature, hessian])
-        )
+        hessian = self._symmetric(np.concatenate([weight * self._curvature, hessian]))
+        return Expansion(x, *self.values(x), gradient, _filled(self._jacobian_pattern, entries), hessian)
 
     def _symmetric(self, upper: Vector) -> sparse.csc_matrix:
-        row, column = self._derivatives.hessian_row[: upper.size], self._derivatives.hessian_column[: upper.size]
-        strict = row != column
-        places = np.r_[row, column[strict]], np.r_[column, row[strict]]
-        return sparse.csc_matrix((np.r_[upper, upper[strict]], places), shape=(self._n, self._n))
+        entries = np.bincount(self._places, upper[self._copies], self._hessian_pattern.indices.size)
+        return _filled(self._hessian_pattern, entries.astype(float, copy=False))
+
+
+def _pattern(shape: tuple[int, int], row: Indices, column: Indices) -> tuple[sparse.csc_matrix, Indices]:
+    """A matrix with these entries, and the nonzero that each of them adds to."""
+    keys, places = np.unique(column.astype(np.int64) * shape[0] + row, return_inverse=True)
+    starts = np.searchsorted(keys, np.arange(shape[1] + 1) * shape[0])
+    return sparse.csc_matrix((np.zeros(keys.size), keys % max(1, shape[0]), starts), shape=shape), places
+
+
+def _filled(pattern: sparse.csc_matrix, entries: Vector) -> sparse.csc_matrix:
+    """It shares the pattern's indices, since SciPy's constructor takes longer than the derivatives."""
+    matrix = copy(pattern)
+    matrix.data = entries
+    return matrix
