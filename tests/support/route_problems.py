@@ -130,9 +130,10 @@ def mixed_units():
 
 
 def out_of_reach():
-    """Psi is least halfway between the disc and the line."""
+    """The one Farkas proof is -(x - 2) - (1 - x) = 1."""
     x = ca.SX.sym("x")
-    return Problem({"x": x, "f": x, "h": x - 2}, [scp.nonneg(1 - x)], answer={"x": [1.5]}, status="infeasible")
+    proof = {"lam_h": [-1], "sigma": [1]}
+    return Problem({"x": x, "f": x, "h": x - 2}, [scp.nonneg(1 - x)], answer=proof, status="infeasible")
 
 
 def no_real_root():

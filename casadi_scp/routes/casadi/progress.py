@@ -132,7 +132,7 @@ class Progress:
             return 0, candidate.certificate.error
         if candidate.infeasibility <= self._user_tolerance:
             return 1, candidate.expansion.f
-        return 2, candidate.infeasibility
+        return 2, max(candidate.certificate.equality_violation, candidate.certificate.cone_violation)
 
     def _needs_polish(self, candidate: Candidate) -> bool:
         """In large units a small error can be a large number. Steps go on while they lower that number, or f."""

@@ -6,6 +6,8 @@
 #define MOST_IDLE_POLISH 5
 /* A feasible point this much lower shows that a nearly stationary one was no answer. */
 #define NOTICEABLY_LOWER 1e-3
+/* An attempt has gained if it lowers f by this share of its size, or halves the error or the violation. */
+#define MUCH_LOWER 5e-5
 
 SCP_API double scp_user_tolerance(const scp_solver *s) { return scp_max(USER_TOLERANCE, s->settings->tol); }
 
@@ -20,8 +22,8 @@ static double user_multiplier(const scp_solver *s, int row) {
 
 static scp_merit merit_of(const scp_solver *s) {
     const scp_assessment *a = &s->assessment;
-    const scp_merit merit = {a->certificate.error, a->infeasibility, a->f,
-                             a->objective_size / s->model.objective_scale};
+    const scp_merit merit = {a->certificate.error, a->infeasibility, a->f, a->objective_size / s->model.objective_scale,
+                             scp_max(a->certificate.equality_violation, a->certificate.cone_violation)};
     return merit;
 }
 
@@ -43,16 +45,18 @@ static int rank_of(const scp_solver *s, scp_merit merit) {
     return merit.error <= scp_almost_tolerance(s) ? 2 : merit.infeasibility <= scp_user_tolerance(s);
 }
 
-/* Within a rank, points compare by their error, their f or their violation. `margin` is a share of that number. */
-static int is_better(const scp_solver *s, scp_merit now, scp_merit before, double margin) {
+/* Within a rank, points compare by their error, their f or their violation. */
+static int is_better(const scp_solver *s, scp_merit now, scp_merit before) {
     const int rank = rank_of(s, now);
     if (rank != rank_of(s, before)) return rank > rank_of(s, before);
-    if (rank == 1) return now.f < before.f - 1e-4 * margin * now.objective_size;
-    return rank ? now.error < (1 - margin) * before.error : now.infeasibility < (1 - margin) * before.infeasibility;
+    return rank == 2 ? now.error < before.error : rank == 1 ? now.f < before.f : now.violation < before.violation;
 }
 
 SCP_API int scp_is_much_better(const scp_solver *s, scp_merit now, scp_merit before) {
-    return is_better(s, now, before, 0.5);
+    const int rank = rank_of(s, now);
+    if (rank != rank_of(s, before)) return rank > rank_of(s, before);
+    if (rank == 1) return now.f < before.f - MUCH_LOWER * now.objective_size;
+    return rank ? now.error < 0.5 * before.error : now.infeasibility < 0.5 * before.infeasibility;
 }
 
 static scp_status report(scp_solver *s) {
@@ -137,7 +141,7 @@ static int replaces_best(const scp_solver *s) {
     case SCP_NO_POINT:
         return 1;
     case SCP_BEST_POINT:
-        return is_better(s, now, best, 0) ||
+        return is_better(s, now, best) ||
                (now.infeasibility <= s->settings->tol && now.f < best.f - NOTICEABLY_LOWER * fabs(best.f) &&
                 roughness_of(s) > scp_user_tolerance(s));
     case SCP_WITNESS:

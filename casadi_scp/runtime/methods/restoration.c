@@ -38,6 +38,7 @@
 #define MARGIN_ATTEMPTS 6
 #define PLAIN_ATTEMPTS 5
 #define AFFINE_ATTEMPTS 2
+#define FINISHING_ATTEMPTS 2 /* once the problem is almost solved */
 /* Of a variable's size: enough to leave a saddle, and then enough to leave a basin. */
 #define SMALL_NUDGE 1e-2
 #define LARGE_NUDGE 0.3
@@ -173,13 +174,15 @@ static scp_status restore_and_resume(scp_solver *s, double depth, double margin)
 SCP_API scp_status scp_recover(scp_solver *s) {
     const int is_affine = scp_is_affine(s->problem), is_bilinear = has_matrix(s, 0) && has_matrix(s, 1);
     const int attempts = is_affine ? AFFINE_ATTEMPTS : is_bilinear ? MARGIN_ATTEMPTS + 1 : PLAIN_ATTEMPTS;
+    /* There, an error that stops just short is due to the cones' geometry, and another run would end alike. */
+    const int is_conic_program =
+        scp_is_quadratic_program(s->problem) && s->problem->n_blocks && s->settings->method == SCP_IPM;
     const int needed_verdicts = is_affine ? 1 : s->input->multipliers ? 2 : 3;
     scp_status status = SCP_STALLED;
     for (int round = 0, idle = 0, verdicts = 0; status == SCP_STALLED && idle < attempts && verdicts < needed_verdicts;
          round++) {
         const scp_merit before = s->progress.best;
-        const int is_tried = idle || s->settings->acceptable_tol > 0 ||
-                             (scp_is_quadratic_program(s->problem) && s->settings->method == SCP_IPM);
+        const int is_tried = idle >= FINISHING_ATTEMPTS || s->settings->acceptable_tol > 0 || is_conic_program;
         const int with_margin =
             is_bilinear && idle < MARGIN_ATTEMPTS && (round || s->assessment.infeasibility > scp_user_tolerance(s));
         if (before.error <= (is_tried ? scp_almost_tolerance(s) : s->settings->tol)) break;

@@ -9,6 +9,7 @@
 /* What points are compared by. */
 typedef struct {
     double error, infeasibility, f, objective_size;
+    double violation; /* in the user's units */
 } scp_merit;
 
 /* What the output holds. Each kind gives way to fewer points than the one before. */

@@ -82,3 +82,8 @@ def test_acceptable_tol_ends_a_solve_whose_error_stops_falling():
 def test_almost_solved_means_within_acceptable_tol(name):
     sol = scp.solve(**WITHOUT_MULTIPLIERS[name][0], tol=1e-14, acceptable_tol=1e-12)
     assert (sol.status in ("solved", "almost_solved")) == (sol.certificate.error <= 1e-12)
+
+
+def test_a_solve_with_no_feasible_point_returns_the_least_violating():
+    sol = scp.solve(**problem([x], 0, 5, h=[ca.exp(x) - 2]), max_iter=2)
+    assert sol.certificate.equality_violation == min(record.violation for record in sol.history) < 20
