@@ -30,6 +30,7 @@ from peers import is_installed, peers, smooth_problem
 from problems import SUITE
 
 FLIGHTS, BUDGETS, SEEDS = 5, (1, 2, 3, 4, 5), range(5)
+WITH_FATROP = ("drone",)  # it fails on the quadruped, after seconds a step
 REPLAY = Path(__file__).resolve().parent / "replay.c"
 CC = ("cc", "-std=c99", "-O2", "-fno-math-errno")
 
@@ -152,7 +153,7 @@ def report_loop(title: str, scratch: Path) -> bool:
         "warm, generated C": c_flight(folder, states),
     }
     _, _, warm, in_c = results = [report_flight(name, fly) for name, fly in ours.items()]
-    names = [name for name in peers(case) if name.startswith("fatrop") and is_installed(name)]
+    names = [name for name in peers(case) if name.startswith("fatrop") and is_installed(name) and title in WITH_FATROP]
     fatrop = {name: report_flight(f"{name}, compiled", peer_flight(case, states, name))[1] for name in names}
     print(f"\nAll solve the same instances. Each step's time is the best of {FLIGHTS} flights.")
     best = min(fatrop, key=fatrop.get, default=None)

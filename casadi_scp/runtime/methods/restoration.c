@@ -189,9 +189,9 @@ SCP_API scp_status scp_recover(scp_solver *s) {
         s->output->recovered = 1;
         if (verdicts) {
             scp_nudge(s, verdicts % 2 ? LARGE_NUDGE : -LARGE_NUDGE, 0); /* to both sides of an inflection */
-        } else if (round && !is_affine) {
+        } else if (round) {
             if (idle && !with_margin) scp_move(s, way_to(s, s->output->x));
-            scp_nudge(s, idle > !with_margin ? LARGE_NUDGE * pow(3, idle - 1) : SMALL_NUDGE, round);
+            if (!is_affine) scp_nudge(s, idle > !with_margin ? LARGE_NUDGE * pow(3, idle - 1) : SMALL_NUDGE, round);
         }
         status = with_margin ? restore_and_resume(s, 0, MARGIN_SIZE) : restore_and_resume(s, pow(DEPTH, 1 + idle), 0);
         if (status == SCP_INFEASIBLE) { /* unless it is proved, it may be a saddle */

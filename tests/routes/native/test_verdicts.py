@@ -110,7 +110,7 @@ def test_a_state_that_runs_far_is_not_called_infeasible(stages, pole):
     assert not sol.success or sol.f == pytest.approx(best, rel=1e-5)
 
 
-@pytest.mark.parametrize("margin", [1, 1e-3, 1e-6, 1e-9])
+@pytest.mark.parametrize("margin", 10.0 ** -np.arange(13))
 def test_an_unstable_plant_has_no_lyapunov_matrix_at_any_margin(margin):
     A, (entries, P), least = np.array([[0.1, 1], [0, -1]]), symmetric(2), margin * np.eye(2)
     sol = scp.solve(**problem(entries, 0, 0, [scp.psd(P - least), scp.psd(-A.T @ P - P @ A - least)]))
