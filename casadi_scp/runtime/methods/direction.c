@@ -1,7 +1,8 @@
 /* The interior point method's directions: an affine probe, the mu that it suggests, and correctors. */
 #include "solver.h"
 
-/* Weights of trace(z) beside the barrier, which keep z within about their inverse. In restoration no objective does. */
+/* Weights of trace(z) beside the barrier, which keep z within about their inverse. In restoration no
+ * objective holds curved rows back, while a proof for affine ones may lie far out. */
 #define DAMPING 1e-5
 #define CURVED_DAMPING 1e-4
 #define RESTORING_DAMPING 0.1
@@ -48,10 +49,10 @@ static void aim_at(scp_solver *s, double mu, const scp_direction *earlier, doubl
 static void update_damping(scp_solver *s) {
     const double scale = scp_min(s->assessment.objective_size, 1);
     const int is_curved = s->model.has_curved_cones;
-    const double weight = s->settings->one_subproblem   ? 0
-                          : is_curved                   ? CURVED_DAMPING
-                          : s->phase == SCP_RESTORATION ? RESTORING_DAMPING
-                                                        : DAMPING;
+    const double weight = s->settings->one_subproblem                                 ? 0
+                          : is_curved                                                 ? CURVED_DAMPING
+                          : s->phase == SCP_RESTORATION && !scp_is_affine(s->problem) ? RESTORING_DAMPING
+                                                                                      : DAMPING;
     const double allowed = (is_curved ? 0.3 : 0.01) * s->settings->tol * scale;
     double excess;
     scp_multiplier_force(&s->model, s->cones.identity, s->damping.gradient);
