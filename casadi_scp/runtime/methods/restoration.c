@@ -142,7 +142,7 @@ SCP_API scp_status scp_restore(scp_solver *s, double depth, double margin) {
     s->phase = SCP_RESTORATION;
     s->mu = margin > 0 ? give : give / scp_max(1, s->cones.degree);
     s->rho = 1 / give;
-    s->restoration.brake = !s->cones.degree ? 0 : margin > 0 ? MARGIN_BRAKE : 1;
+    s->restoration.brake = !s->cones.degree || scp_is_affine(s->problem) ? 0 : margin > 0 ? MARGIN_BRAKE : 1;
     scp_reset_kkt(&s->kkt);
     set_objective_share(s, margin > 0);
     if (start_elastic(s, give, margin))
