@@ -17,6 +17,8 @@
 #define SOLVED_PROMISE 0.05
 #define MU_FALL 0.2
 #define MU_RANGE 1e-16
+/* A verdict waits until mu has fallen this far, so that its point violates least and is not held off by the barrier. */
+#define VERDICT_MU 1e-4
 /* A subproblem gets this many steps. Two that use them up and leave the violation level end the attempt, or one if it
  * is convex. */
 #define SUBPROBLEM_STEPS 60
@@ -109,7 +111,7 @@ static int is_infeasible(scp_solver *s) {
 }
 
 static scp_status descend(scp_solver *s, double target, double mu_fall, int most_steps) {
-    const double least_mu = MU_RANGE * s->mu;
+    const double least_mu = MU_RANGE * s->mu, verdict_mu = VERDICT_MU * s->mu;
     double violation = INFINITY;
     scp_filter filter = scp_new_filter(s);
     for (int steps = 0, at_mu = 0, level = 0;; steps++, s->output->iterations++) {
@@ -118,7 +120,8 @@ static scp_status descend(scp_solver *s, double target, double mu_fall, int most
         if (status != SCP_RUNNING) return status;
         if (steps && (s->assessment.infeasibility <= s->settings->tol || largest_violation(s) <= target))
             return SCP_RUNNING;
-        if ((!s->input->multipliers || residuals.primal < HELD_WITHIN) && is_infeasible(s)) return SCP_INFEASIBLE;
+        if (s->mu < verdict_mu && (!s->input->multipliers || residuals.primal < HELD_WITHIN) && is_infeasible(s))
+            return SCP_INFEASIBLE;
         if (s->mu < least_mu || level > !scp_is_affine(s->problem) || !scp_weigh_cones(s) || !scp_probe(s, s->mu))
             return SCP_STALLED;
         scp_find_plain_step(s, &residuals, 1);
