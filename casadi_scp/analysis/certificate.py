@@ -17,6 +17,7 @@ from ..model.ties import ties_of
 from ..options import Options
 from .units import Units, largest_terms
 
+USER_TOLERANCE = 1e-6  # a point this close to feasible counts as feasible, and such residuals look right to a user
 _ROUNDING = 1e-6  # at tol = 1e-8, a sum may be off by 1e-14 of its terms,
 _MOST_ROUNDING = 1e4  # but by no more than `almost_solved` allows
 _VANISHING = 1e-4  # where f is nearly zero, it is measured by this share of its terms

@@ -9,11 +9,10 @@ import numpy as np
 from ..model.evaluator import Evaluator
 from ..model.instance import Instance
 from ..model.model import Model
-from .certificate import Certifier
+from .certificate import USER_TOLERANCE, Certifier
 from .outcome import Outcome
 from .units import Units, fit_units
 
-_FEASIBLE = 1e-6  # as USER_TOLERANCE in runtime/methods/progress.c
 _PHASES = {"ipm": "the interior point method", "al": "the augmented Lagrangian", "restoration": "restoration"}
 _ADVICE = {
     "solved": "The optimality conditions hold to the tolerance. For a nonconvex problem the solution is local.",
@@ -55,7 +54,7 @@ def explain(model: Model, instance: Instance, outcome: Outcome) -> str:
 
 
 def _account_of_failure(model: Model, instance: Instance, outcome: Outcome) -> str:
-    culprits = _most_violated(model, instance, outcome, _FEASIBLE)
+    culprits = _most_violated(model, instance, outcome, USER_TOLERANCE)
     if instance.multipliers is not None and outcome.status != "stalled":
         point = "This is the latest point."
     else:

@@ -17,12 +17,12 @@ from ..model.ties import ties_of
 
 _SPREAD = 4.0
 _SWEEPS = 12
-_NOISE = 1e-12
-_TRUSTED_START = 16.0
+_NOISE = 1e-13
+_DOUBT_BESIDE_START, _DOUBT = 1e3, 32.0
 _ROUNDING_SHIFT = 0.4571
 _LARGEST_TERM_SHARE = 0.3
 _CURVATURE_SHARE = 0.1
-_BOUND_MARGIN, _FIT_MARGIN, _OVERRULED_START = 1e-2, 0.3, 0.01
+_BOUND_MARGIN, _FIT_MARGIN = 1e-2, 0.3
 _COEFFICIENT, _CONSTANT, _START, _LIMIT, _SLOPE, _CURVATURE = range(6)
 
 
@@ -44,19 +44,17 @@ class Units:
 
 
 def units_at_start(model: Model, instance: Instance, evaluator: Evaluator) -> Units:
-    """Those of a cold solve. With curved rows it fits again where the variables have their usual sizes."""
+    """Those of a cold solve. With curved rows it fits again off the bounds, which make products vanish."""
     lower, upper = instance.lower[: model.n], instance.upper[: model.n]
     x0 = np.clip(instance.x0, lower, upper)
     start = evaluator.expand(x0)
-    if not _is_finite(start):
+    if not start.is_finite:
         start = evaluator.expand(_leave_bounds(x0, lower, upper, _BOUND_MARGIN, 1.0))
     units = fit_units(model, instance, start)
     moved = _leave_bounds(x0, lower, upper, _FIT_MARGIN, units.x)
-    is_overruled = (moved != 0) & (np.abs(moved) < _OVERRULED_START * units.x)
-    moved = np.where(is_overruled, np.copysign(_FIT_MARGIN * units.x, moved).clip(lower, upper), moved)
     if model.derivatives().jacobian_varying.size and (moved != x0).any():
         inside = evaluator.expand(moved)
-        return fit_units(model, instance, inside) if _is_finite(inside) else units
+        return fit_units(model, instance, inside) if inside.is_finite else units
     return units
 
 
@@ -80,11 +78,6 @@ def largest_terms(point: Expansion, values: Vector, x_size: Vector) -> Vector:
     return sizes
 
 
-def _is_finite(point: Expansion) -> bool:
-    parts = point.f, point.c, point.gradient, point.jacobian.data, point.hessian.data
-    return all(np.isfinite(part).all() for part in parts)
-
-
 def _leave_bounds(x: Vector, lower: Vector, upper: Vector, share: float, unit: Vector | float) -> Vector:
     margin = share * np.minimum(np.maximum(unit, np.abs(x)), upper - lower)
     return x + margin * (x == lower) - margin * (x == upper)
@@ -105,7 +98,8 @@ class _Fit:
         n, m = self._n, self._m = model.n, model.m
         self._model, self._point, self._ties = model, point, ties_of(model)
         self._lower, self._upper = bounds_of_rows(model, instance)
-        self._start = np.where(point.x == instance.x0, np.abs(point.x), 0.0)
+        self._start = np.where((point.x == instance.x0) & (np.abs(point.x) > 1 / INFINITE), np.abs(point.x), 0.0)
+        self._plain_size = np.maximum(1.0, np.abs(instance.x0))
         self._curvature = point.hessian.diagonal()
         self._jacobian_column = np.arange(n).repeat(np.diff(point.jacobian.indptr))
         groups = [np.broadcast_arrays(*group) for group in self._data()]
@@ -140,13 +134,17 @@ class _Fit:
         lower, upper = self._lower[n:], self._upper[n:]
         constant, terms = point.c - point.jacobian @ point.x, abs(point.jacobian) @ np.abs(point.x)
         first_guess = np.where(has_start, 1 / self._start, self._curvature / point.gradient)
+        slopes, coefficients, largest = np.abs(point.gradient), np.abs(point.jacobian.data), np.zeros(m)
+        np.fmax.at(largest, point.jacobian.indices, coefficients)
+        slopes[slopes <= _NOISE * slopes.max(initial=0.0)] = 0.0
+        coefficients[coefficients <= _NOISE * largest[point.jacobian.indices]] = 0.0
         data: list[tuple[Vector, Indices | int, Indices | int, Indices | int]] = [
             (first_guess, variables, m + 1, np.where(has_start, _START, _LIMIT)),
             (1 / self._lower[:n], variables, m + 1, _LIMIT),
             (1 / self._upper[:n], variables, m + 1, _LIMIT),
-            (point.gradient, variables, m, _SLOPE),
+            (slopes, variables, m, _SLOPE),
             (self._curvature, variables, m, _CURVATURE),
-            (point.jacobian.data, self._jacobian_column, point.jacobian.indices, _COEFFICIENT),
+            (coefficients, self._jacobian_column, point.jacobian.indices, _COEFFICIENT),
         ]
         for room in (constant - np.where(in_cone, 0.0, lower), np.where(lower == upper, 0.0, upper - constant)):
             is_real = (np.abs(room) > _NOISE * terms) & (np.abs(room) < INFINITE)
@@ -187,12 +185,11 @@ class _Fit:
 
     def _variable_units(self) -> Vector:
         n, point, ties = self._n, self._point, self._ties
-        units = np.exp2(self._column_log[:n].clip(-200, 200))
-        units = np.where(self._start > np.exp2(-_TRUSTED_START) * units, np.minimum(units, 2 * self._start), units)
+        fitted = np.exp2(self._column_log[:n].clip(-200, 200))
+        units = self._plain_size.clip(fitted / np.where(self._start > 0, _DOUBT_BESIDE_START, _DOUBT), fitted)
         box = np.maximum(np.abs(self._lower[:n]), np.abs(self._upper[:n]))
         units = np.where(box > 0, np.minimum(units, box), units)
-        width = (self._upper - self._lower)[n:]
-        reach = np.where(ties.in_cone, largest_terms(point, point.c, units), np.where(width < np.inf, width, 0.0))
+        reach = np.where(ties.in_cone, largest_terms(point, point.c, units), 0.0)
         room = np.sqrt(reach[ties.left] * reach[ties.right])[point.jacobian.indices]
         np.fmin.at(units, self._jacobian_column, np.where(room > 0, room / np.abs(point.jacobian.data), np.inf))
         return np.exp2(np.floor(np.log2(np.maximum(units, np.abs(point.x) / 8)) + _ROUNDING_SHIFT))

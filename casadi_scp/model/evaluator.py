@@ -113,6 +113,11 @@ class Expansion:
     jacobian: sparse.csc_matrix
     hessian: sparse.csc_matrix
 
+    @property
+    def is_finite(self) -> bool:
+        parts = self.f, self.c, self.gradient, self.jacobian.data, self.hessian.data
+        return all(np.isfinite(part).all() for part in parts)
+
 
 class Evaluator:
     """Values and derivatives at fixed parameters, as NumPy and SciPy objects. For one thread at a time."""

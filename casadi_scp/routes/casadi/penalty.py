@@ -121,7 +121,7 @@ class ScaledProblem:
     def point(self, x: Vector, penalty: Penalty, predicted: Vector) -> Point | None:
         """Where a step leads. None where the model or a derivative is not finite."""
         expansion = self.expand(x, predicted, penalty.weight)
-        return self.penalize(expansion, penalty, predicted, _ROUNDING) if is_finite(expansion) else None
+        return self.penalize(expansion, penalty, predicted, _ROUNDING) if expansion.is_finite else None
 
     def start(self, x: Vector, penalty: Penalty) -> Point | None:
         """A point that no step has led to."""
@@ -129,7 +129,7 @@ class ScaledProblem:
         if not penalty.weight:  # the violation is all the curvature that there is
             multipliers = penalty.rho * self.violation(self.rows(self.values(x)[1]))
         expansion = self.expand(x, multipliers, penalty.weight)
-        return self.penalize(expansion, penalty) if is_finite(expansion) else None
+        return self.penalize(expansion, penalty) if expansion.is_finite else None
 
     def restate(self, point: Point, penalty: Penalty) -> Point:
         """The same x in the next subproblem. The prediction stays, unless it was made for another kind of P."""
@@ -237,8 +237,3 @@ class ScaledProblem:
         least = self.layout.envelope(penalty.shifted(rows), penalty.mu / penalty.rho).value
         value = float(penalty.weight * self.scaling.objective * f + penalty.rho * least)
         return value if abs(value) < np.inf else np.nan
-
-
-def is_finite(expansion: Expansion) -> bool:
-    parts = expansion.f, expansion.c, expansion.gradient, expansion.jacobian.data, expansion.hessian.data
-    return all(np.isfinite(part).all() for part in parts)

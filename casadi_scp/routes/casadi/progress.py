@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...analysis.certificate import Certificate, Certifier, almost_tolerance
+from ...analysis.certificate import USER_TOLERANCE, Certificate, Certifier, almost_tolerance
 from ...analysis.outcome import Outcome, Record
 from ...analysis.units import Units
 from ...model.evaluator import Expansion
@@ -18,7 +18,6 @@ from ...model.expressions import Vector
 from ...options import Options
 from ..monitor import Monitor
 
-_USER_TOLERANCE = 1e-6  # a point this close to feasible counts as feasible, and such residuals look right to a user
 _MOST_IDLE_POLISH = 5
 _NOTICEABLY_LOWER = 1e-3  # a feasible point this much lower shows that a nearly stationary one was no answer
 _MOST_IDLE_ACCEPTABLE = 8  # steps; about two subproblems, within each of which the error need not fall
@@ -67,7 +66,7 @@ class Progress:
         self.best: Candidate | None = None
         self.latest: Candidate | None = None
         self.was_feasible = False
-        self._user_tolerance = max(_USER_TOLERANCE, options.tol)
+        self._user_tolerance = max(USER_TOLERANCE, options.tol)
         self._idle_polish, self._roughness, self._polished_f = 0, np.inf, np.inf
         self._idle, self._level = 0, np.inf
 
@@ -137,7 +136,7 @@ class Progress:
     def _needs_polish(self, candidate: Candidate) -> bool:
         """In large units a small error can be a large number. Steps go on while they lower that number, or f."""
         roughness, f = candidate.roughness, candidate.expansion.f
-        if roughness < 0.5 * self._roughness or f < self._polished_f - _USER_TOLERANCE * abs(f):
+        if roughness < 0.5 * self._roughness or f < self._polished_f - USER_TOLERANCE * abs(f):
             self._idle_polish, self._roughness, self._polished_f = 0, roughness, f
         return roughness > self._user_tolerance and self._idle_polish < _MOST_IDLE_POLISH
 

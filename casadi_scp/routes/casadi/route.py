@@ -23,7 +23,7 @@ from .augmented_lagrangian import augmented_lagrangian
 from .interior_point import interior_point
 from .ipopt import IpoptSubsolver
 from .layout import Layout
-from .penalty import Penalty, Point, ScaledProblem, Subsolver, is_finite
+from .penalty import Penalty, Point, ScaledProblem, Subsolver
 from .progress import Candidate, Finished, Progress
 from .restoration import minimize_violation
 from .rootfinder import RootfinderSubsolver
@@ -102,7 +102,7 @@ class _Solve:
         problem = self._plain.problem
         x = problem.inside(self._instance.x0 / problem.scaling.x_unit, _COLD_MARGIN)
         start = self._evaluator.expand(x * problem.scaling.x_unit)
-        if is_finite(start):
+        if start.is_finite:
             return self._run_cold(start)
         unknown = Certificate(
             **dict.fromkeys((field.name for field in fields(Certificate)), np.nan) | {"error": np.inf}
@@ -116,7 +116,7 @@ class _Solve:
         problem = search.problem
         x = problem.inside(self._instance.x0 / problem.scaling.x_unit, 0.0)
         start = self._evaluator.expand(x * problem.scaling.x_unit, multipliers[x.size :])
-        if not is_finite(start):
+        if not start.is_finite:
             return
         given = self._progress.certify(start, multipliers)
         distance = float(np.clip(given.certificate.error, 1e-8, 1.0))

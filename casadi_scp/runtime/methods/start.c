@@ -9,8 +9,6 @@
 #define FORCE_SHARE 0.2
 /* Units are fitted this far inside, where products of variables have their usual size. */
 #define FIT_MARGIN 0.3
-/* A start below this share of its unit was too small for the fit to trust. */
-#define OVERRULED_START 0.01
 
 static double inside_bounds(const scp_solver *s, int j, double x, double margin, double unit) {
     double lower = s->model.layout.lower[j], upper = s->model.layout.upper[j];
@@ -33,22 +31,15 @@ static int expand_point(scp_solver *s) {
     return scp_evaluate(&s->model, &s->point) && scp_differentiate(&s->model, &s->point, NULL);
 }
 
-/* Goes to x0 with the variables that touch a bound moved off it. Null stands for units of one. */
-static void leave_bounds(scp_solver *s, double margin, const double *units) {
-    go_to_x0(s);
-    for (int j = 0; j < s->problem->n; j++)
-        if (is_on_a_bound(s, j)) s->point.rows[j] = inside_bounds(s, j, s->point.rows[j], margin, units ? units[j] : 1);
-}
-
-/* A variable on a bound, or far below its unit, makes its products vanish. Returns whether there was one to move. */
-static int go_to_usual_sizes(scp_solver *s, const double *units) {
+/* Goes to x0 with the variables that touch a bound moved off it, and returns whether any has moved. Null stands for
+ * units of one. */
+static int leave_bounds(scp_solver *s, double margin, const double *units) {
     int has_moved = 0;
-    leave_bounds(s, FIT_MARGIN, units);
+    go_to_x0(s);
     for (int j = 0; j < s->problem->n; j++) {
-        double *x = s->point.rows + j;
-        if (*x != 0 && fabs(*x) < OVERRULED_START * units[j])
-            *x = inside_bounds(s, j, copysign(FIT_MARGIN * units[j], *x), 0, 0);
-        has_moved |= *x != inside_bounds(s, j, s->input->x0[j], 0, 0);
+        const double x = s->point.rows[j];
+        if (is_on_a_bound(s, j)) s->point.rows[j] = inside_bounds(s, j, x, margin, units ? units[j] : 1);
+        has_moved |= s->point.rows[j] != x;
     }
     return has_moved;
 }
@@ -61,13 +52,13 @@ static int expand_near_x0(scp_solver *s, int may_leave_bounds) {
     return may_leave_bounds && expand_point(s);
 }
 
-/* Fits the units at x0. A cold start with curved rows fits again where its variables have their usual sizes. */
+/* Fits the units at x0. A cold start with curved rows fits again off the bounds, which make products vanish. */
 static int begin_with_fit(scp_solver *s, int is_cold) {
     double *units = s->output->units;
     scp_set_units(&s->model, NULL);
     if (!expand_near_x0(s, is_cold)) return 0;
     scp_fit_units(&s->fit, &s->model, &s->point, units);
-    if (is_cold && !scp_is_affine(s->problem) && go_to_usual_sizes(s, units)) {
+    if (is_cold && !scp_is_affine(s->problem) && leave_bounds(s, FIT_MARGIN, units)) {
         if (expand_point(s)) scp_fit_units(&s->fit, &s->model, &s->point, units);
         leave_bounds(s, BOUND_MARGIN, units);
         if (!expand_point(s) && !expand_near_x0(s, 1)) return 0;

@@ -5,10 +5,12 @@
 #define SPREAD 4.0
 /* Each sweep carries information one stage further. Many would let a long chain drift off exponentially. */
 #define SWEEPS 12
-/* A constant term below this share of its row's other terms is rounding. */
-#define NOISE 1e-12
-/* A start that is not this many powers of two below the fit is trusted more than the fit. */
-#define TRUSTED_START 16.0
+/* A coefficient or a constant below this share of the others in its row is rounding, such as cos(pi / 2). */
+#define NOISE 1e-13
+/* Small coefficients make the fit err upwards. So it may exceed the size of the start, or one, only by what is left
+ * after these factors: for a variable that has a start, and for one that has none. */
+#define DOUBT_BESIDE_START 1e3
+#define DOUBT 32
 /* Rounds to the nearest power of two, with a threshold that simple data do not hit. */
 #define ROUNDING_SHIFT 0.4571
 /* The objective's unit is no more than this share of its largest term. */
@@ -39,19 +41,24 @@ static void add_datum(scp_fit *fit, double value, int column, int row, int kind)
     fit->kind[fit->count++] = kind;
 }
 
-/* A start that a bound has moved says nothing. */
+/* A start that a bound has moved says nothing, nor does one that only stands for "not zero". */
 static double start_of(const scp_model *model, const scp_point *point, int j) {
-    return point->rows[j] == model->input->x0[j] ? fabs(point->rows[j]) : 0;
+    const double size = fabs(point->rows[j]);
+    return point->rows[j] == model->input->x0[j] && size > 1 / SCP_INFINITE_BOUND ? size : 0;
 }
 
 static void collect_data(scp_fit *fit, const scp_model *model, const scp_point *point) {
     const scp_problem *problem = model->problem;
     const int n = problem->n, m = problem->m;
     const double *lower = model->layout.lower, *upper = model->layout.upper, *x = point->rows;
-    double *constant = fit->scratch[0], *terms = fit->scratch[1];
+    const double steepest = scp_largest(n, model->gradient);
+    double *constant = fit->scratch[0], *terms = fit->scratch[1], *largest = fit->scratch[2];
     scp_hessian_diagonal(problem, model->user_hessian, fit->curvature);
     scp_copy(m, point->rows + n, constant);
     scp_fill(m, 0, terms);
+    scp_fill(m, 0, largest);
+    for (int e = 0; e < problem->jacobian_start[n]; e++)
+        largest[problem->jacobian_row[e]] = scp_max(largest[problem->jacobian_row[e]], fabs(model->user_jacobian[e]));
     fit->count = 0;
     for (int j = 0; j < n; j++) {
         const double start = start_of(model, point, j);
@@ -60,12 +67,14 @@ static void collect_data(scp_fit *fit, const scp_model *model, const scp_point *
                   start > 0 ? START : LIMIT);
         add_datum(fit, 1 / lower[j], j, m + 1, LIMIT);
         add_datum(fit, 1 / upper[j], j, m + 1, LIMIT);
-        add_datum(fit, model->gradient[j], j, m, SLOPE);
+        if (fabs(model->gradient[j]) > NOISE * steepest) add_datum(fit, model->gradient[j], j, m, SLOPE);
         add_datum(fit, fit->curvature[j], j, m, CURVATURE);
         for (int e = problem->jacobian_start[j]; e < problem->jacobian_start[j + 1]; e++) {
-            add_datum(fit, model->user_jacobian[e], j, problem->jacobian_row[e], COEFFICIENT);
-            constant[problem->jacobian_row[e]] -= model->user_jacobian[e] * x[j];
-            terms[problem->jacobian_row[e]] += fabs(model->user_jacobian[e] * x[j]);
+            const int i = problem->jacobian_row[e];
+            const double coefficient = model->user_jacobian[e];
+            if (fabs(coefficient) > NOISE * largest[i]) add_datum(fit, coefficient, j, i, COEFFICIENT);
+            constant[i] -= coefficient * x[j];
+            terms[i] += fabs(coefficient * x[j]);
         }
     }
     for (int i = 0; i < m; i++) {
@@ -152,19 +161,19 @@ static void set_variable_units(scp_fit *fit, const scp_model *model, const scp_p
     const double *lower = model->layout.lower, *upper = model->layout.upper;
     double *reach = fit->scratch[0];
     for (int j = 0; j < n; j++) {
-        const double start = start_of(model, point, j), box = scp_max(fabs(lower[j]), fabs(upper[j]));
-        units[j] = exp2(scp_clamp(fit->column_log[j], -200, 200));
-        if (start > exp2(-TRUSTED_START) * units[j]) units[j] = scp_min(units[j], 2 * start);
+        const double fitted = exp2(scp_clamp(fit->column_log[j], -200, 200));
+        const double doubt = start_of(model, point, j) > 0 ? DOUBT_BESIDE_START : DOUBT;
+        const double box = scp_max(fabs(lower[j]), fabs(upper[j]));
+        units[j] = scp_clamp(scp_max(1, fabs(model->input->x0[j])), fitted / doubt, fitted);
         if (box > 0) units[j] = scp_min(units[j], box);
     }
     scp_largest_terms(problem, model->user_jacobian, point->rows + n, units, reach);
-    for (int i = 0; i < problem->m; i++)
-        if (!problem->row_cone[i]) reach[i] = upper[n + i] - lower[n + i] < INFINITY ? upper[n + i] - lower[n + i] : 0;
     for (int j = 0; j < n; j++) {
         for (int e = problem->jacobian_start[j]; e < problem->jacobian_start[j + 1]; e++) {
             const int i = problem->jacobian_row[e];
             const double both = reach[problem->row_left[i]] * reach[problem->row_right[i]];
-            if (both > 0) units[j] = scp_min(units[j], sqrt(both) / fabs(model->user_jacobian[e]));
+            if (problem->row_cone[i] && both > 0)
+                units[j] = scp_min(units[j], sqrt(both) / fabs(model->user_jacobian[e]));
         }
         units[j] = exp2(floor(log2(scp_max(units[j], fabs(point->rows[j]) / 8)) + ROUNDING_SHIFT));
     }
