@@ -28,6 +28,7 @@
 #include "methods/lagrangian.c"
 #include "methods/line_search.c"
 #include "methods/progress.c"
+#include "methods/recovery.c"
 #include "methods/restoration.c"
 #include "methods/schedule.c"
 #include "methods/semismooth.c"

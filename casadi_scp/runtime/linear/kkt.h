@@ -50,7 +50,8 @@ SCP_API void scp_take_direction(const scp_problem *problem, scp_direction *direc
 SCP_API void scp_take_kkt(scp_kkt *kkt, scp_memory *memory);
 /* Forgets the shifts of earlier steps, and pins just the fixed variables. */
 SCP_API void scp_reset_kkt(scp_kkt *kkt);
-SCP_API int scp_factor_kkt(scp_kkt *kkt, const double *x, const double *sigma);
+/* With `may_soften`, an indefinite Hessian is first tried with half its bilinear terms. */
+SCP_API int scp_factor_kkt(scp_kkt *kkt, const double *x, const double *sigma, int may_soften);
 SCP_API int scp_tame(scp_kkt *kkt, const double *x, const double *gradient, const double *dx, double reach);
 
 /* kkt_solve.c and kkt_refine.c */

@@ -8,7 +8,7 @@
 #include "kkt.h"
 
 /* These make the matrix quasi-definite, so that any order of pivots works. Refinement takes them out again. */
-#define EQUALITY_SHIFT 1e-9
+#define EQUALITY_SHIFT 1e-10
 #define VARIABLE_SHIFT 1e-12
 /* A curved row whose gradient falls below a tenth has its shift cut by the square of that, to no less than this. */
 #define LEAST_SLOPE 1e-6
@@ -189,16 +189,34 @@ static void assemble_kkt(scp_kkt *kkt, double x_per_sigma) {
     scp_fill(problem->n, 0, kkt->shifts);
 }
 
-static int factor_with_shift(scp_kkt *kkt, double shift) {
+/* A variable that has outgrown its unit takes less of the shift, which would otherwise hold it still. */
+static int factor_with_shift(scp_kkt *kkt, const double *x, double shift) {
     const scp_problem *problem = kkt->model->problem;
     for (int j = 0; j < problem->n && shift > 0; j++) {
         const double before = kkt->shifts[j], share = kkt->model->shift_share[j];
         kkt->shifts[j] = kkt->least_shift * (kkt->spares_linear ? share : 1) + (shift - kkt->least_shift) * share;
+        kkt->shifts[j] /= scp_max(1, fabs(x[j]));
         kkt->ldl.matrix[problem->diagonal_position[problem->row_node[j]]] += kkt->shifts[j] - before;
     }
     kkt->shift = shift;
     kkt->factorizations++;
     return scp_ldl_factor(&kkt->ldl);
+}
+
+/* In a bilinear inequality, the negative curvature grows with the square of the terms that couple the factors, and lies
+ * in a few directions. A shift that covers it would brake all the others too. This changes the model's Hessian, and
+ * returns whether there were such terms. */
+static int halve_couplings(scp_kkt *kkt) {
+    const scp_model *model = kkt->model;
+    const scp_problem *problem = model->problem;
+    int has_any = 0;
+    for (int e = problem->n_hessian_constant; e < problem->n_hessian; e++) {
+        if (model->is_curved[problem->hessian_row[e]] && model->is_curved[problem->hessian_column[e]]) continue;
+        model->hessian[e] /= 2;
+        kkt->ldl.matrix[problem->hessian_position[e]] -= model->hessian[e];
+        has_any = 1;
+    }
+    return has_any;
 }
 
 /* A flat model sends the step far beyond anything that the derivatives know of. If dx is more than `reach` times
@@ -212,7 +230,7 @@ SCP_API int scp_tame(scp_kkt *kkt, const double *x, const double *gradient, cons
 }
 
 /* Raises the shift until the step is a descent direction on the constraints' null space. Returns 0 if none does. */
-SCP_API int scp_factor_kkt(scp_kkt *kkt, const double *x, const double *sigma) {
+SCP_API int scp_factor_kkt(scp_kkt *kkt, const double *x, const double *sigma, int may_soften) {
     const double x_per_sigma = scp_max(1, 1e-3 * scp_largest(kkt->model->problem->n, x)) /
                                scp_max(1, 1e-3 * scp_largest(kkt->model->layout.count, sigma));
     const int timer = scp_time(kkt->model->clock, SCP_TIME_FACTOR);
@@ -222,12 +240,13 @@ SCP_API int scp_factor_kkt(scp_kkt *kkt, const double *x, const double *sigma) {
     int factored;
     for (kkt->caution = scp_max(1, kkt->caution / 2);; kkt->caution *= 100) {
         assemble_kkt(kkt, x_per_sigma);
-        factored = factor_with_shift(kkt, kkt->least_shift);
+        factored = factor_with_shift(kkt, x, kkt->least_shift);
         if (factored || !scp_is_linear_program(kkt->model->problem) || kkt->caution >= 1e12)
             break; /* with no Hessian, it was rounding */
     }
+    if (!factored && may_soften && halve_couplings(kkt)) factored = factor_with_shift(kkt, x, kkt->least_shift);
     for (int tries = 0; !factored && shift < 1e30; tries++) {
-        factored = factor_with_shift(kkt, shift);
+        factored = factor_with_shift(kkt, x, shift);
         shift *= kkt->last_shift > 0 && tries < 4 ? 8 : 100;
         if (factored) kkt->last_shift = kkt->shift;
     }

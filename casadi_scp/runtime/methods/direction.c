@@ -5,9 +5,11 @@
  * objective holds curved rows back, while a proof for affine ones may lie far out. */
 #define DAMPING 1e-5
 #define CURVED_DAMPING 1e-4
-#define RESTORING_DAMPING 0.1
+#define RESTORING_DAMPING 0.5
 /* A step may be this many times the size of x. */
 #define REACH 100
+/* Below this error, steps need the exact Hessian to converge fast. */
+#define EXACT_BELOW 1e-4
 
 /* The mu at which the central point's gap passes the certificate and needs no polish. Less would only cost accuracy. */
 static double mu_for_tolerance(const scp_solver *s) {
@@ -20,10 +22,9 @@ SCP_API double scp_final_mu(const scp_solver *s) { return mu_for_tolerance(s) / 
 SCP_API scp_residuals scp_measure_residuals(scp_solver *s) {
     const int n = s->problem->n, count = s->model.layout.count;
     scp_residuals residuals = {0, 0, 0, 0};
-    scp_combine(count, s->point.G, -1, s->point.z, s->residual);
+    scp_find_residual(s, &s->point, s->residual);
     scp_copy(n, s->assessment.lagrangian_gradient, s->dual_residual);
     if (s->phase == SCP_RESTORATION) {
-        scp_combine(count, s->residual, -1, s->restoration.margin, s->residual);
         scp_add_elastic_part(&s->kkt, s->sigma, s->residual);
         for (int j = 0; j < n; j++) s->dual_residual[j] = s->model.objective_share * s->model.gradient[j];
         scp_add_force(&s->model, s->sigma, s->dual_residual, s->dual_residual);
@@ -62,14 +63,20 @@ static void update_damping(scp_solver *s) {
     s->damping.weight = weight / scp_max(1, excess / scp_max(1, s->damping.excess));
 }
 
+/* A softer Hessian takes bolder steps. After a stall, only restoration goes on with it. */
+static int may_soften(const scp_solver *s) {
+    if (!s->model.has_curved_cones) return 0;
+    return s->phase == SCP_RESTORATION || (!s->output->recovered && s->assessment.certificate.error > EXACT_BELOW);
+}
+
 /* Factors the Newton matrix and aims at mu, into s->spare. Returns 0 if the matrix has no factor. */
 SCP_API int scp_probe(scp_solver *s, double mu) {
     update_damping(s);
     s->kkt.spares_linear = s->phase == SCP_RESTORATION;
-    s->kkt.least_shift = s->phase == SCP_RESTORATION ? s->restoration.brake * s->mu : 0;
+    s->kkt.least_shift = s->phase == SCP_RESTORATION ? s->brake * s->mu : 0;
     for (int round = 0; round == 0 || (round == 1 && scp_tame(&s->kkt, s->point.rows, s->gradient, s->spare.x, REACH));
          round++) {
-        if (!scp_factor_kkt(&s->kkt, s->point.rows, s->sigma)) return 0;
+        if (!scp_factor_kkt(&s->kkt, s->point.rows, s->sigma, round == 0 && may_soften(s))) return 0;
         scp_set_residual(&s->kkt, s->residual);
         aim_at(s, mu, NULL, 0, &s->spare);
     }

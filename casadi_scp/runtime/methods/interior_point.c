@@ -4,8 +4,15 @@
 /* Nonlinear equalities are carried as in Algorithm 1, with the present multipliers as estimates and 1 / rho at this
  * share of their violation. Redundant ones then keep bounded multipliers, and the last steps are still Newton's. */
 #define EQUALITY_GIVE_SHARE 1e-6
+/* Curved second-order cones are relaxed by this share of mu, within this limit, until mu is this close to its final
+ * value. */
+#define RELAXED_SHARE 0.03
+#define MOST_RELAXATION 1e-2
+#define RELAXED_UNTIL 100
 /* A corrected step must bring the products this share of the way to mu, or the plain one is taken. */
 #define LEAST_PROGRESS 0.3
+/* A probe with less room than this, more than a few times in a row, calls for new slacks and multipliers. */
+#define BLOCKED_ROOM 0.05
 enum { MOST_BLOCKED_STEPS = 2, MOST_RESTARTS = 2 };
 
 typedef struct {
@@ -25,14 +32,27 @@ static void forget_past(scp_solver *s, barrier_run *run) {
 /* Slacks and multipliers of the wrong size block the probe. A quadratic program always gains from new ones, while far
  * from nonlinear equalities a blocked probe says little about sizes. */
 static int needs_restart(const scp_solver *s, barrier_run *run, const scp_residuals *residuals) {
-    const double room = scp_room(&s->spare);
-    if (!run->steps) return room < 1e-2 || scp_is_quadratic_program(s->problem);
+    if (!run->steps) return scp_is_quadratic_program(s->problem);
     if (!scp_is_affine(s->problem) && s->cones.dim < s->model.layout.count) return 0;
-    run->blocked_steps = room < 0.05 && residuals->primal > 1e-6 ? run->blocked_steps + 1 : 0;
+    run->blocked_steps = scp_room(&s->spare) < BLOCKED_ROOM && residuals->primal > 1e-6 ? run->blocked_steps + 1 : 0;
     if (run->blocked_steps <= MOST_BLOCKED_STEPS || run->restarts >= MOST_RESTARTS) return 0;
     run->blocked_steps = 0;
     run->restarts++;
     return 1;
+}
+
+/* Where the feasible set pinches to a point, as at the peak of a tyre's force, the barrier would wall the iterates in
+ * and the multipliers would diverge. A bilinear matrix would use the room to lose a factor, and a row to enter a cusp.
+ */
+static void relax_curved_cones(scp_solver *s) {
+    const scp_problem *problem = s->problem;
+    const double amount = scp_clamp(RELAXED_SHARE * (s->mu - RELAXED_UNTIL * scp_final_mu(s)), 0, MOST_RELAXATION);
+    if (!s->model.has_curved_cones || s->settings->one_subproblem) return;
+    for (int b = 0; b < problem->n_blocks; b++) {
+        const int k = problem->block_start[b];
+        if (problem->block_kind[b] == SCP_SECOND_ORDER && s->model.is_curved_row[problem->block_row[k]])
+            s->margin[k] = -amount * s->cones.identity[k];
+    }
 }
 
 /* Conditions (17) and (18), with Lambda = -sigma. */
@@ -110,6 +130,7 @@ SCP_API scp_status scp_interior_point(scp_solver *s, scp_origin origin) {
         .origin = origin, .schedule = {.is_held = one_subproblem || origin == SCP_FROM_PATH}, .watch = scp_new_watch()};
     s->phase = SCP_IPM;
     s->rho = s->step_length = 0;
+    scp_fill(s->model.layout.count, 0, s->margin);
     forget_past(s, &run);
     for (;; run.steps++) {
         const scp_status status = scp_assess(s);
@@ -118,6 +139,7 @@ SCP_API scp_status scp_interior_point(scp_solver *s, scp_origin origin) {
         if (status != SCP_RUNNING) return status;
         if (s->step_length > 0 && scp_is_ray(s)) return SCP_DIVERGED;
         if (!one_subproblem && scp_rescale_objective(s)) forget_past(s, &run);
+        relax_curved_cones(s);
         residuals = scp_measure_residuals(s);
         if (scp_is_stuck(s, &run.watch, &residuals) || !scp_weigh_cones(s)) return SCP_STALLED;
         if (one_subproblem && solves_subproblem(s, &residuals)) return SCP_SOLVED;

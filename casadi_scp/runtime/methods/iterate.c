@@ -24,6 +24,16 @@ SCP_API int scp_move(scp_solver *s, const double *dx) {
     return 1;
 }
 
+/* The step to a point that is given in the user's units. */
+SCP_API const double *scp_way_to(scp_solver *s, const double *user_x) {
+    for (int j = 0; j < s->problem->n; j++) s->scratch_x[j] = user_x[j] * s->model.row_scale[j] - s->point.rows[j];
+    return s->scratch_x;
+}
+
+SCP_API void scp_find_residual(const scp_solver *s, const scp_point *point, double *residual) {
+    for (int k = 0; k < s->model.layout.count; k++) residual[k] = point->G[k] - s->margin[k] - point->z[k];
+}
+
 /* Gives the cones the weights of z and sigma. Returns 0 unless both are inside. */
 SCP_API int scp_weigh_cones(scp_solver *s) { return scp_scale_cones(&s->cones, s->point.z, s->sigma, s->center); }
 
@@ -64,15 +74,19 @@ SCP_API int scp_rescale_objective(scp_solver *s) {
     return 1;
 }
 
-/* Scales the rows and the objective by their sizes here, and drops the multipliers. A scalar row may be flat by
- * accident, so its unit does not shrink. Returns 0 if the model is not finite. */
-SCP_API int scp_rescale_rows(scp_solver *s) {
+/* Scales the problem by its sizes here, and drops the multipliers. A variable may be small by accident, and a scalar
+ * row flat, so their units do not shrink. Returns 0 if the model is not finite. */
+SCP_API int scp_rescale(scp_solver *s) {
     const int n = s->problem->n, m = s->problem->m;
     double *units = s->scratch_rows;
     scp_fill(s->model.layout.count, 0, s->sigma);
     if (!scp_differentiate(&s->model, &s->point, NULL)) return 0;
     scp_certify(&s->assessment, &s->point, s->sigma);
-    scp_copy(n, s->model.x_unit, units);
+    for (int j = 0; j < n; j++) {
+        const double growth = exp2(floor(log2(scp_max(1, fabs(s->point.rows[j])))));
+        units[j] = growth * s->model.x_unit[j];
+        s->point.rows[j] /= growth;
+    }
     for (int i = 0; i < m; i++)
         units[n + i] = scp_max(s->assessment.row_size[i], !s->problem->row_cone[i]) / s->model.row_scale[n + i];
     units[n + m] = scp_natural_mu(s) / s->model.objective_scale;

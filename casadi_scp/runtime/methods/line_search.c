@@ -6,6 +6,8 @@
 
 #define MARGIN 1e-5
 #define SHORTEST_STEP 1e-8
+/* No fall of the violation is worth an objective that grows by more than this factor. */
+#define MOST_OBJECTIVE_GROWTH 1e3
 /* The stiff equalities of restoration make a curved valley, so there shorter trials are corrected too. */
 enum { MOST_TRIALS = 80, MOST_CORRECTIONS = 2, CORRECTED_RESTORATION_TRIALS = 6 };
 
@@ -28,11 +30,8 @@ static filter_entry measure_point(scp_solver *s, const scp_point *point, double 
     double *residual = s->scratch_G[0];
     filter_entry entry = {0, s->model.objective_share * point->f +
                                  s->mu * (s->damping.weight * trace_of(s, point->z) - log_det)};
-    scp_combine(count, point->G, -1, point->z, residual);
-    if (s->phase == SCP_RESTORATION) {
-        scp_combine(count, residual, -1, s->restoration.margin, residual);
-        entry.objective += scp_remove_elastic_part(&s->kkt, residual);
-    }
+    scp_find_residual(s, point, residual);
+    if (s->phase == SCP_RESTORATION) entry.objective += scp_remove_elastic_part(&s->kkt, residual);
     for (int k = 0; k < count; k++) entry.violation += fabs(residual[k]);
     return entry;
 }
@@ -47,8 +46,7 @@ static double slope_along(scp_solver *s, const scp_direction *step) {
         double *residual = s->scratch_G[0];
         scp_change_of_constraints(&s->model, step->x, residual);
         scp_combine(s->cones.dim, residual, -1, step->z, residual);
-        for (int k = 0; k < count; k++)
-            residual[k] = s->point.G[k] - s->restoration.margin[k] - s->point.z[k] + side * residual[k];
+        for (int k = 0; k < count; k++) residual[k] = s->point.G[k] - s->margin[k] - s->point.z[k] + side * residual[k];
         slope += side * scp_remove_elastic_part(&s->kkt, residual) / 2;
     }
     return slope;
@@ -80,9 +78,9 @@ static void reset_slacks(scp_solver *s, search_state *search) {
         const int k = f.start, dim = f.block.dim, is_elastic = s->kkt.give[k] != 0;
         const double *e = s->cones.identity + k;
         double gain;
-        if (is_elastic && s->restoration.margin[k] != 0) continue;
-        scp_combine(dim, G + k, is_elastic ? (scp_dot(dim, e, z + k) - scp_dot(dim, e, G + k)) / scp_dot(dim, e, e) : 0,
-                    e, slack);
+        if (is_elastic && s->margin[k] != 0) continue;
+        if (!is_elastic) scp_combine(dim, G + k, -1, s->margin + k, slack);
+        else scp_combine(dim, G + k, (scp_dot(dim, e, z + k) - scp_dot(dim, e, G + k)) / scp_dot(dim, e, e), e, slack);
         gain = f.cone->log_det(&f.block, slack);
         if (!isfinite(gain)) continue;
         gain -= f.cone->log_det(&f.block, z + k);
@@ -121,6 +119,7 @@ static int is_acceptable(const scp_solver *s, const scp_filter *filter, search_s
                         search->primal * pow(-search->slope, 2.3) > pow(here.violation, 1.1);
     if (scp_is_quadratic_program(s->problem) && s->kkt.shift == 0) return 1; /* the Newton model is the problem */
     if (trial.violation > filter->largest_violation) return 0;
+    if (rise > MOST_OBJECTIVE_GROWTH * scp_max(scp_max(1, s->cones.degree), fabs(here.objective))) return 0;
     for (int k = 0; k < filter->count && k < SCP_FILTER_SIZE; k++)
         if (trial.violation > filter->violation[k] + noise && trial.objective > filter->objective[k]) return 0;
     if (search->is_armijo) return rise <= 1e-8 * search->primal * search->slope;

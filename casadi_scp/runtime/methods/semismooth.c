@@ -99,7 +99,7 @@ static int find_newton_step(scp_solver *s, const scp_penalty *penalty) {
     s->kkt.least_shift = penalty->damping;
     scp_fill(s->model.layout.count, 0, s->residual);
     for (int round = 0; round < 5; round++) {
-        if (!scp_factor_kkt(&s->kkt, s->point.rows, s->sigma)) return 0;
+        if (!scp_factor_kkt(&s->kkt, s->point.rows, s->sigma, 0)) return 0;
         scp_set_residual(&s->kkt, s->residual);
         scp_solve_kkt(&s->kkt, s->lagrangian.gradient, s->residual, &s->step);
         scp_refine(&s->kkt, s->lagrangian.gradient, s->residual,

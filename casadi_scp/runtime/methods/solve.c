@@ -36,7 +36,7 @@ static int is_saddle(scp_solver *s) {
     scp_set_equality_give(s, 0);
     s->kkt.spares_linear = 0;
     s->kkt.least_shift = SADDLE_SHIFT;
-    return scp_weigh_cones(s) && scp_factor_kkt(&s->kkt, s->point.rows, s->sigma) && s->kkt.shift > SADDLE_SHIFT;
+    return scp_weigh_cones(s) && scp_factor_kkt(&s->kkt, s->point.rows, s->sigma, 0) && s->kkt.shift > SADDLE_SHIFT;
 }
 
 /* A symmetric start can lead straight to a saddle or a maximum. One more run from beside it may find a lower point. */

@@ -38,11 +38,6 @@ typedef struct {
 } scp_lagrangian;
 
 typedef struct {
-    double *margin; /* what each entry of G is asked to keep in hand */
-    double brake;   /* the shift of the curved variables, over mu */
-} scp_restoration;
-
-typedef struct {
     scp_point point; /* the iterate before a leap */
     double *sigma;
     int is_leaping; /* the iterate is at the final mu, where only another leap can go on */
@@ -66,7 +61,6 @@ typedef struct {
     scp_progress progress;
     scp_damping damping;
     scp_lagrangian lagrangian;
-    scp_restoration restoration;
     scp_warm warm;
 
     scp_point point, trial;
@@ -76,8 +70,10 @@ typedef struct {
     double *gradient, *target, *residual; /* the right sides of the Newton equations */
     double *dual_residual;                /* the gradient of the Lagrangian of the problem being solved */
     double *center;                       /* minus the barrier's gradient at z */
+    double *margin; /* what each entry of G is asked to keep in hand; negative where it is relaxed */
     scp_phase phase;
     double mu, rho, step_length;
+    double brake; /* in restoration, the shift of the curved variables over mu */
 
     double *scratch_x, *scratch_rows, *scratch_G[2]; /* belong to the function that fills them */
 } scp_solver;
@@ -94,12 +90,14 @@ SCP_API void scp_lay_out_memory(scp_solver *s, scp_memory *memory, int with_blas
 SCP_API int scp_try_step(scp_solver *s, double length, const double *dx);
 SCP_API void scp_accept_trial(scp_solver *s);
 SCP_API int scp_move(scp_solver *s, const double *dx);
+SCP_API const double *scp_way_to(scp_solver *s, const double *user_x);
 SCP_API int scp_weigh_cones(scp_solver *s);
 SCP_API void scp_find_room(scp_solver *s, scp_direction *direction);
 SCP_API void scp_split(scp_solver *s, double mu, double rho);
+SCP_API void scp_find_residual(const scp_solver *s, const scp_point *point, double *residual);
 SCP_API void scp_set_equality_give(scp_solver *s, double give);
 SCP_API int scp_rescale_objective(scp_solver *s);
-SCP_API int scp_rescale_rows(scp_solver *s);
+SCP_API int scp_rescale(scp_solver *s);
 
 /* progress.c */
 SCP_API double scp_user_tolerance(const scp_solver *s);
@@ -191,6 +189,8 @@ SCP_API scp_status scp_augmented_lagrangian(scp_solver *s, scp_penalty penalty);
 
 /* restoration.c */
 SCP_API scp_status scp_restore(scp_solver *s, double depth, double margin);
+
+/* recovery.c */
 SCP_API scp_status scp_recover(scp_solver *s);
 
 #endif

@@ -2,7 +2,7 @@
 #include "solver.h"
 
 /* Steps without progress: in general, and where the answer is nearly there and more steps only add rounding. */
-#define PATIENCE 30
+#define PATIENCE 45
 #define FINAL_PATIENCE 4
 /* What counts as a fall. An error that is nearly small enough must fall faster, or it would creep on for ever. */
 #define REAL_FALL 0.9

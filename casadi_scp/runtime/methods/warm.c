@@ -47,7 +47,7 @@ static void copy_point(const scp_solver *s, const scp_point *from, scp_point *to
 static void go_back(scp_solver *s) {
     copy_point(s, &s->warm.point, &s->point);
     scp_copy(s->model.layout.count, s->warm.sigma, s->sigma);
-    scp_combine(s->model.layout.count, s->point.G, -1, s->point.z, s->residual);
+    scp_find_residual(s, &s->point, s->residual);
 }
 
 /* Leaves G - z in s->residual, and returns its size. */

@@ -5,6 +5,8 @@
  * brake them there. Elsewhere a little more keeps the shift from growing to make up for their lack of curvature. */
 #define SHARE_BESIDE_CONES 1e-8
 #define LINEAR_SHARE 1e-3
+/* Its multiples spread evenly between whole numbers, and never repeat. */
+#define GOLDEN_SECTION 0.6180339887
 
 /* A block's first row stands for the block. */
 static void find_curved_rows(scp_model *model) {
@@ -43,4 +45,6 @@ SCP_API void scp_find_curved_variables(scp_model *model) {
         share[j] = is_curved[j] ? 1 : model->has_curved_cones ? SHARE_BESIDE_CONES : LINEAR_SHARE;
     for (int e = 0; e < problem->n_hessian_constant; e++) /* a quadratic objective may be nonconvex too */
         if (row[e] != column[e] || model->user_hessian[e] < 0) share[row[e]] = share[column[e]] = 1;
+    /* Equal shares would keep a symmetric start symmetric, all the way to a saddle. */
+    for (int j = 0; j < problem->n; j++) share[j] *= 0.5 + (j * GOLDEN_SECTION - (int)(j * GOLDEN_SECTION));
 }

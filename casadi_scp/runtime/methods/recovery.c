@@ -1,0 +1,102 @@
+/* After a stall: where each attempt at restoration starts, and when to give up. */
+#include "solver.h"
+
+/* The first attempt hands back at this share of the violation, and each that gains nothing goes as much deeper. */
+#define DEPTH 0.1
+/* Algorithm 2 resumes with a gap of this share of the objective. */
+#define RESUMED_GAP 0.1
+/* Each attempt starts this share of a unit away from the bounds on x, which a stalled run may have all but reached. */
+#define RESUMED_MARGIN 1e-4
+/* The violation of a bilinear inequality has false minima where one factor vanishes. So there, affine cones are asked
+ * for a margin that dwarfs the constant terms. */
+#define MARGIN_SIZE 300
+/* Attempts in a row that gain nothing. */
+#define MARGIN_ATTEMPTS 6
+#define PLAIN_ATTEMPTS 5
+#define AFFINE_ATTEMPTS 2
+#define FINISHING_ATTEMPTS 2 /* once the problem is almost solved */
+/* A least violation that is not proved may be a saddle, so this many attempts must end at one. */
+#define COLD_VERDICTS 4
+#define WARM_VERDICTS 2
+/* The first steps may have left the basin of x0. If this many attempts are not enough, the next one starts there. */
+#define ATTEMPTS_BEFORE_X0 3
+/* Of a variable's size: enough to leave a saddle, and then enough to leave a basin. */
+#define SMALL_NUDGE 1e-2
+#define LARGE_NUDGE 0.3
+
+typedef struct {
+    int made, idle, verdicts;
+} attempt_count;
+
+static int has_matrix(const scp_solver *s, int is_curved) {
+    const scp_problem *problem = s->problem;
+    for (int b = 0; b < problem->n_blocks; b++) {
+        const int head = problem->block_row[problem->block_start[b]];
+        if (problem->block_kind[b] != SCP_SECOND_ORDER && s->model.is_curved_row[head] == is_curved) return 1;
+    }
+    return 0;
+}
+
+static int is_bilinear(const scp_solver *s) { return has_matrix(s, 0) && has_matrix(s, 1); }
+
+static int is_worth_an_attempt(const scp_solver *s, attempt_count count) {
+    const int is_affine = scp_is_affine(s->problem);
+    /* There, an error that stops just short is due to the cones' geometry, and another run would end alike. */
+    const int is_conic_program =
+        scp_is_quadratic_program(s->problem) && s->problem->n_blocks && s->settings->method == SCP_IPM;
+    const int is_content = count.idle >= FINISHING_ATTEMPTS || s->settings->acceptable_tol > 0 || is_conic_program;
+    return s->progress.best.error > (is_content ? scp_almost_tolerance(s) : s->settings->tol) &&
+           count.idle < (is_affine        ? AFFINE_ATTEMPTS
+                         : is_bilinear(s) ? MARGIN_ATTEMPTS + 1
+                                          : PLAIN_ATTEMPTS) &&
+           count.verdicts < (is_affine               ? 1
+                             : s->input->multipliers ? WARM_VERDICTS
+                                                     : COLD_VERDICTS);
+}
+
+static void move_to_start(scp_solver *s, attempt_count count, int with_margin) {
+    const int is_affine = scp_is_affine(s->problem);
+    if (count.made == ATTEMPTS_BEFORE_X0 && count.idle && !is_affine && !with_margin) {
+        scp_move(s, scp_way_to(s, s->input->x0));
+        scp_move_inside(s, SMALL_NUDGE);
+    } else if (count.verdicts) {
+        scp_nudge(s, count.verdicts % 2 ? LARGE_NUDGE : -LARGE_NUDGE, 0); /* to both sides of an inflection */
+    } else if (count.made) {
+        const double size = count.idle > !with_margin ? LARGE_NUDGE * pow(3, count.idle - 1) : SMALL_NUDGE;
+        if (count.idle && !with_margin) scp_move(s, scp_way_to(s, s->output->x));
+        if (!is_affine) scp_nudge(s, size, count.made);
+    }
+    scp_move_inside(s, RESUMED_MARGIN);
+}
+
+static int is_feasible(const scp_solver *s) { return s->assessment.infeasibility <= scp_user_tolerance(s); }
+
+/* Restoration is skipped at a feasible point, unless a margin is asked for. */
+static scp_status restore_and_resume(scp_solver *s, attempt_count count, int with_margin) {
+    scp_status status = SCP_RUNNING;
+    if (with_margin) status = scp_restore(s, 0, MARGIN_SIZE);
+    else if (!scp_rescale(s)) status = SCP_STALLED;
+    else if (!is_feasible(s)) status = scp_restore(s, pow(DEPTH, 1 + count.idle), 0);
+    if (status != SCP_RUNNING) return status;
+    return scp_start_cold(s, RESUMED_GAP * scp_natural_mu(s)) ? scp_interior_point(s, SCP_FROM_PATH) : SCP_STALLED;
+}
+
+/* Makes attempts for as long as they lead to better points. */
+SCP_API scp_status scp_recover(scp_solver *s) {
+    scp_status status = SCP_STALLED;
+    for (attempt_count count = {0, 0, 0}; status == SCP_STALLED && is_worth_an_attempt(s, count); count.made++) {
+        const scp_merit before = s->progress.best;
+        const int with_margin = is_bilinear(s) && count.idle < MARGIN_ATTEMPTS && (count.made || !is_feasible(s));
+        s->output->recovered = 1;
+        move_to_start(s, count, with_margin);
+        status = restore_and_resume(s, count, with_margin);
+        if (status == SCP_INFEASIBLE) {
+            if (s->progress.holding < SCP_WITNESS || s->assessment.infeasibility < 0.5 * before.infeasibility)
+                scp_keep_point(s, SCP_WITNESS);
+            count.verdicts += !with_margin;
+            status = SCP_STALLED;
+        }
+        count.idle = scp_is_much_better(s, s->progress.best, before) ? 0 : count.idle + 1;
+    }
+    return status == SCP_STALLED && s->progress.holding == SCP_WITNESS ? SCP_INFEASIBLE : status;
+}
