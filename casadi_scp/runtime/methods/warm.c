@@ -18,11 +18,10 @@
 #define MOST_LEAPS 10
 #define MOST_LEAP_CORRECTIONS 6
 /* After a failed leap, the gap is this share of what the residual is worth, or of what the error leaves open. */
-#define GAP_PER_RESIDUAL 0.3
+#define GAP_PER_RESIDUAL 0.6
 #define GAP_PER_ERROR 0.1
 /* While the probe has less room than this, mu grows by this factor, up to that of a cold start. */
-#define NEEDED_ROOM 0.3
-#define NEEDED_LATER_ROOM 0.2
+#define NEEDED_ROOM 0.2
 #define MU_GROWTH 10
 /* Those slacks that both sides of a split leave to mu are then about sqrt(sqrt(mu) / this). */
 #define GROWN_SPLIT_WEIGHT 100
@@ -121,8 +120,7 @@ static int take_whole_step(scp_solver *s, double mu) {
 SCP_API scp_step_result scp_warm_step(scp_solver *s, const scp_residuals *residuals) {
     scp_warm *warm = &s->warm;
     const double room = scp_room(&s->spare);
-    const int is_blocked =
-        !warm->is_cold && residuals->primal > 1e-4 && room < (s->step_length > 0 ? NEEDED_LATER_ROOM : NEEDED_ROOM);
+    const int is_blocked = !warm->is_cold && residuals->primal > 1e-4 && room < NEEDED_ROOM;
     int is_centered;
     if ((warm->is_leaping || room > LEAP_ROOM) && s->kkt.shift == 0 && warm->leaps++ < MOST_LEAPS &&
         try_leap(s, residuals)) {
