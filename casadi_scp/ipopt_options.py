@@ -122,8 +122,8 @@ def _observer(callback: Any) -> Callable[[Any], bool]:
 
 
 def _call_back(callback: ca.Function, record: Any) -> bool:
-    """A record holds x and f, so the other outputs of nlpsol are NaN."""
-    known = {"x": record.x, "f": record.f}
+    """A record holds every output of nlpsol but lam_p, which is NaN."""
+    known = {name: record[name] for name in ("x", "f", "g", "lam_x", "lam_g")}
     shapes = [callback.size_in(k) for k in range(callback.n_in())]
     inputs = [
         np.reshape(known[name], shape, order="F") if name in known and 0 not in shape else np.full(shape, np.nan)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 from ..model.expressions import Vector
 from ..model.instance import Instance
+from ..model.model import Model
 from .certificate import Certificate
 
 # In the order of the enumerations in runtime/scp.h.
@@ -27,7 +28,7 @@ PHASES = ("ipm", "al", "restoration")
 
 @dataclass(frozen=True)
 class Record:
-    """One iteration. Residuals are in the user's units; `x` is given to a callback but not kept in `history`."""
+    """One iteration, in the user's units. The vectors are given to a callback but not kept in `history`."""
 
     iteration: int
     phase: str
@@ -39,9 +40,12 @@ class Record:
     step: float  # the length of the step that led here
     regularization: float  # the shift of the Hessian in that step
     x: Vector | None = None
+    g: Vector | None = None
+    lam_x: Vector | None = None
+    lam_g: Vector | None = None
 
     @classmethod
-    def from_row(cls, row: Sequence[float], x: Vector | None = None) -> Record:
+    def from_row(cls, row: Sequence[float]) -> Record:
         """Reads a row laid out as `scp_record`: these fields in order, the certificate's spliced in."""
         return cls(
             int(row[0]),
@@ -53,8 +57,13 @@ class Record:
             row[-3],
             row[-2],
             row[-1],
-            x,
         )
+
+    def at(self, model: Model, x: Vector, c: Vector, multipliers: Vector) -> Record:
+        """This record with copies of the iterate's vectors. `multipliers` are over [x; c]."""
+        lam_x, lam_c = multipliers[: model.n], multipliers[model.n :]
+        g, lam_g = c[model.g_rows], lam_c[model.g_rows]
+        return replace(self, x=x.copy(), g=g.copy(), lam_x=lam_x.copy(), lam_g=lam_g.copy())
 
     @property
     def violation(self) -> float:

@@ -126,8 +126,8 @@ typedef struct {
     void *context;
     /* Runs one of the three Functions of model/derivatives.py. Returns nonzero if it failed. */
     int (*evaluate)(void *context, int function, const double **inputs, double **outputs);
-    /* Sees each iteration. Returns SCP_RUNNING, or the status to end with. */
-    scp_status (*observe)(void *context, const scp_record *record, const double *x);
+    /* Sees each iteration, in the user's units. Returns SCP_RUNNING, or the status to end with. */
+    scp_status (*observe)(void *context, const scp_record *record, const double *rows, const double *multipliers);
     double (*clock)(void);
     const scp_blas *blas;
 } scp_host;

@@ -33,6 +33,17 @@ def test_max_time_and_the_callback_stop_a_solve(method):
     np.testing.assert_array_equal(seen[0].x, SLOW["x0"])
 
 
+@pytest.mark.parametrize("subsolver", ["native", "rootfinder"])
+def test_a_callback_sees_rows_and_multipliers_in_the_users_units(subsolver):
+    seen, nlp = [], {"x": ca.vertcat(x, y), "f": 50 * (x + y), "g": 1e3 * x**2, "h": x * y + y + 6}
+    sol = scp.solve(nlp, x0=[1, -3], lbx=[0.5, -5], ubg=4e3, subsolver=subsolver, callback=seen.append)
+    np.testing.assert_allclose([record.g[0] for record in seen], [1e3 * record.x[0] ** 2 for record in seen])
+    assert sol.success and abs(sol.lam_x[0]) > 1
+    for name in ("x", "g", "lam_x", "lam_g"):
+        np.testing.assert_allclose(seen[-1][name], sol[name])
+        assert sol.history[-1][name] is None
+
+
 def test_an_exception_in_the_callback_reaches_the_caller_and_the_solver_survives():
     failures = [ZeroDivisionError("mine")]
 

@@ -5,7 +5,7 @@ The rules are those of runtime/methods/progress.c.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from ...analysis.outcome import Outcome, Record
 from ...analysis.units import Units
 from ...model.evaluator import Expansion
 from ...model.expressions import Vector
+from ...model.model import Model
 from ...options import Options
 from ..monitor import Monitor
 
@@ -59,8 +60,8 @@ class Candidate:
 class Progress:
     """The account of one solve, over all its restarts."""
 
-    def __init__(self, options: Options, certifier: Certifier, units: Units) -> None:
-        self._options, self._monitor = options, Monitor(options)
+    def __init__(self, model: Model, options: Options, certifier: Certifier, units: Units) -> None:
+        self._model, self._options, self._monitor = model, options, Monitor(options)
         self.certifier, self.units = certifier, units
         self.history: list[Record] = []
         self.best: Candidate | None = None
@@ -94,7 +95,8 @@ class Progress:
         )
         self.history.append(record)
         self._idle_polish += candidate.certificate.error <= self._options.tol
-        interruption = self._monitor.observe(replace(record, x=candidate.expansion.x.copy()))
+        point = candidate.expansion
+        interruption = self._monitor.observe(record.at(self._model, point.x, point.c, candidate.multipliers))
         if interruption != "stopped":
             self.finish_if_solved(candidate)
         if interruption:

@@ -135,8 +135,10 @@ static int append_record(solver_call *call, const scp_record *record) {
     return 1;
 }
 
-static scp_status observe_iteration(void *pointer, const scp_record *record, const double *x) {
+static scp_status observe_iteration(void *pointer, const scp_record *record, const double *rows,
+                                    const double *multipliers) {
     solver_call *call = pointer;
+    const size_t bytes = ((size_t)call->context->problem.n + call->context->problem.m) * sizeof *rows;
     const double time = now();
     const int appended = append_record(call, record);
     int stop = 0;
@@ -146,8 +148,8 @@ static scp_status observe_iteration(void *pointer, const scp_record *record, con
         if (!appended) {
             PyErr_NoMemory();
         } else if (PyErr_CheckSignals() == 0 && call->observer != Py_None) {
-            PyObject *answer = PyObject_CallFunction(call->observer, "NN", bytes_of(record, sizeof *record),
-                                                     bytes_of(x, call->context->problem.n * sizeof *x));
+            PyObject *answer = PyObject_CallFunction(call->observer, "NNN", bytes_of(record, sizeof *record),
+                                                     bytes_of(rows, bytes), bytes_of(multipliers, bytes));
             stop = answer == Py_True;
             Py_XDECREF(answer);
         }

@@ -53,10 +53,14 @@ class NativeRoute:
             units=units if units[0] else None,
         )
 
-    def _observer(self) -> Callable[[bytes, bytes], bool] | None:
+    def _observer(self) -> Callable[[bytes, bytes, bytes], bool] | None:
         if not self._options.verbose and self._options.callback is None:
             return None
         monitor = Monitor(self._options)
-        return lambda row, x: (
-            monitor.observe(Record.from_row(np.frombuffer(row).tolist(), np.frombuffer(x).copy())) == "stopped"
-        )
+
+        def should_stop(numbers: bytes, rows: bytes, multipliers: bytes) -> bool:
+            record = Record.from_row(np.frombuffer(numbers).tolist())
+            x, c = np.split(np.frombuffer(rows), [self._model.n])
+            return monitor.observe(record.at(self._model, x, c, np.frombuffer(multipliers))) == "stopped"
+
+        return should_stop

@@ -61,6 +61,8 @@ SCP_API int scp_is_much_better(const scp_solver *s, scp_merit now, scp_merit bef
 
 static scp_status report(scp_solver *s) {
     scp_record entry = {.f = s->assessment.f, .certificate = s->assessment.certificate}, *record = &entry;
+    const int n = s->problem->n, m = s->problem->m;
+    double *rows = s->scratch_rows, *multipliers = s->model.scratch_rows;
     if (!s->host->observe || s->progress.recorded > s->output->iterations) return SCP_RUNNING;
     s->progress.recorded = s->output->iterations + 1;
     record->iteration = s->output->iterations;
@@ -69,11 +71,11 @@ static scp_status report(scp_solver *s) {
     record->rho = s->rho;
     record->step = s->step_length;
     record->regularization = s->kkt.shift;
-    record->multiplier_norm = 0;
-    for (int i = 0; i < s->problem->n + s->problem->m; i++)
-        record->multiplier_norm = scp_max(record->multiplier_norm, fabs(user_multiplier(s, i)));
-    scp_unscale_x(&s->model, &s->point, s->model.user_x);
-    return s->host->observe(s->host->context, record, s->model.user_x);
+    scp_unscale_x(&s->model, &s->point, rows);
+    for (int i = n; i < n + m; i++) rows[i] = s->point.rows[i] / s->model.row_scale[i];
+    for (int i = 0; i < n + m; i++) multipliers[i] = user_multiplier(s, i);
+    record->multiplier_norm = scp_largest(n + m, multipliers);
+    return s->host->observe(s->host->context, record, rows, multipliers);
 }
 
 /* The largest residual as a user reads it, beside 1. */
