@@ -46,7 +46,7 @@ def explain(model: Model, instance: Instance, outcome: Outcome) -> str:
     if outcome.status == "not_finite":
         details = _first_not_finite(model, instance, outcome)
     elif outcome.status == "infeasible":
-        advice = advice if model.derivatives().jacobian_varying.size else _PROVED
+        advice = _PROVED if model.derivatives().affine else advice
         details = _most_violated(model, instance, outcome, 0.0)
     elif outcome.status in ("max_iter", "max_time", "stalled"):
         details = _account_of_failure(model, instance, outcome)

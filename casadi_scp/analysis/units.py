@@ -52,7 +52,7 @@ def units_at_start(model: Model, instance: Instance, evaluator: Evaluator) -> Un
         start = evaluator.expand(_leave_bounds(x0, lower, upper, _BOUND_MARGIN, 1.0))
     units = fit_units(model, instance, start)
     moved = _leave_bounds(x0, lower, upper, _FIT_MARGIN, units.x)
-    if model.derivatives().jacobian_varying.size and (moved != x0).any():
+    if not model.derivatives().affine and (moved != x0).any():
         inside = evaluator.expand(moved)
         return fit_units(model, instance, inside) if inside.is_finite else units
     return units

@@ -22,7 +22,7 @@ from ..errors import ModelError
 from ..model.model import SYMBOLIC_WORK, Model
 from ..routes.native.binding import CompiledModel
 from . import c_text, cache
-from .model_code import SECANTS, model_code, passes_for_c
+from .model_code import CHAIN, SECANTS, model_code, passes_for_c
 
 # Nothing here is specific to one processor, since machines may share a cache.
 _FLAGS = ("-std=c99", "-O1", "-fno-math-errno", "-fPIC", "-shared")
@@ -68,7 +68,7 @@ def _key(model: Model, compiler: list[str]) -> str:
     """Covers all that the library depends on, and costs far less than writing its source."""
     with SYMBOLIC_WORK:
         content = [*map(_content, passes_for_c(model)), _content(model.derivatives().secants)]
-    writers = sorted([*Path(__file__).parent.glob("*.py"), *c_text.TEMPLATES.glob("*.in"), SECANTS])
+    writers = sorted([*Path(__file__).parent.glob("*.py"), *c_text.TEMPLATES.glob("*.in"), CHAIN, SECANTS])
     program = os.stat(compiler[0])
     tools = ca.__version__, sys.platform, platform.machine(), compiler, program.st_size, program.st_mtime_ns
     parts = [repr(tools).encode(), *map(str.encode, content), *(path.read_bytes() for path in writers)]

@@ -8,7 +8,8 @@ import casadi as ca
 import numpy as np
 
 from ..model.expressions import Indices, Vector
-from ..model.stages.kernels import DATA, ONE, Kernel, Sum
+from ..model.stages.chain import Chain
+from ..model.stages.kernels import DATA, ONE, WORK_OUTPUT, Kernel, Sum
 from ..model.stages.tape import BINARY, OPERATIONS, Tape
 from . import c_text
 
@@ -67,6 +68,14 @@ class KernelWriter:
         return [
             _loop(term.row.size, f"out{term.output}[{self._index(term.row)}] += {self._number(term.value)}{factor};")
         ]
+
+    def chain_lines(self, chain: Chain) -> list[str]:
+        tables = {f"{self._name}_{name}": getattr(chain, name) for name in ("start", "slot", "partner", "weight")}
+        sizes = chain.n, chain.n_p, chain.first_row, chain.partner.size
+        self._functions += map(c_text.array, tables, tables.values())
+        fields = ", ".join([*map(str, sizes), *tables])
+        self._functions.append(f"static const scp_chain {self._name}_chain = {{{fields}}};\n\n")
+        return [f"scp_run_chain(&{self._name}_chain, in0, in1, out{WORK_OUTPUT});"]
 
     def call_lines(self, kernel: Kernel, name: str) -> list[str]:
         """`kernel` has one copy, and `name` is CasADi's code for its Function."""

@@ -10,12 +10,13 @@ import casadi as ca
 
 from ..model.model import SYMBOLIC_WORK, Model
 from ..model.stages.assembly import Secants
-from ..model.stages.kernels import Pass
+from ..model.stages.kernels import WORK, WORK_OUTPUT, Pass
 from . import c_text
 from .casadi_code import casadi_code, refuse_foreign_code
 from .kernel_code import KernelWriter
 
 SECANTS = Path(__file__).parent.parent / "runtime" / "stages" / "secants.c"
+CHAIN = SECANTS.with_name("chain.c")
 
 # Each pass's name, and which of the kernels' sources its inputs are.
 _PASSES = (("scp_model_constants", (1,)), ("scp_model_values", (0, 1)), ("scp_model_varying", (0, 1, 2, 3)))
@@ -43,6 +44,8 @@ def model_code(model: Model) -> ModelCode:
         written = [_pass_code(evaluation, *head, graphs) for evaluation, head in zip(passes, _PASSES, strict=True)]
         definitions = [c_text.render("casadi.c", source=casadi_code(graphs))] if graphs else []
         indices = max([1, *(graph.sz_iw() for graph in graphs)])
+    if any(evaluation.chain is not None for evaluation in passes):
+        definitions.append(CHAIN.read_text(encoding="utf-8"))
     definitions += [text for text, _ in written]
     source = c_text.render("model.c", definitions="\n".join(definitions), **_secant_fields(secants))
     return ModelCode(source, secants.memory + max(scratch for _, scratch in written), indices)
@@ -51,11 +54,9 @@ def model_code(model: Model) -> ModelCode:
 def _pass_code(evaluation: Pass, name: str, sources: tuple[int, ...], graphs: list[ca.Function]) -> tuple[str, int]:
     """The source of the function `name`, and its doubles of scratch. What CasADi must write joins `graphs`."""
     writer = KernelWriter(name)
-    lines = [
-        f"for (ptrdiff_t i = 0; i < {size}; i++) out{k}[i] = 0;" for k, size in enumerate(evaluation.sizes) if size
-    ]
-    for term in evaluation.sums:
-        lines += writer.sum_lines(term)
+    chain, zeroed = evaluation.chain, dict(enumerate(evaluation.sizes))
+    zeroed[WORK_OUTPUT] = chain.first_row if chain is not None and evaluation.kernels else 0
+    lines = [f"for (ptrdiff_t i = 0; i < {size}; i++) out{k}[i] = 0;" for k, size in zeroed.items() if size]
     for kernel in evaluation.kernels:
         if (tape := kernel.tape()) is not None:
             lines += writer.tape_lines(kernel, tape)
@@ -63,11 +64,18 @@ def _pass_code(evaluation: Pass, name: str, sources: tuple[int, ...], graphs: li
             kernel = kernel.as_one_copy()
             graphs.append(_renamed(kernel.function, f"scp_model_graph_{len(graphs)}"))
             lines += writer.call_lines(replace(kernel, function=graphs[-1]), graphs[-1].name())
+    if chain is not None:
+        lines += writer.chain_lines(chain)
+    for term in evaluation.sums:
+        lines += writer.sum_lines(term)
     body = c_text.indented(lines)
     arrays = {f"in{source}": f"const double *in{source} = inputs[{k}];" for k, source in enumerate(sources)}
     arrays |= {f"out{k}": f"double *out{k} = {f'outputs[{k}]' if k < 3 else 'slopes'};" for k in range(4)}
+    arrays[f"out{WORK_OUTPUT}"] = f"double *out{WORK_OUTPUT} = w + {writer.scratch};"
+    arrays[f"in{WORK}"] = f"const double *in{WORK} = w + {writer.scratch};"
     names = c_text.indented(line for array, line in arrays.items() if re.search(rf"\b{array}\b", body))
-    return c_text.render("pass.c", name=name, definitions=writer.definitions(), names=names, body=body), writer.scratch
+    source = c_text.render("pass.c", name=name, definitions=writer.definitions(), names=names, body=body)
+    return source, writer.scratch + (0 if chain is None else chain.size)
 
 
 def _secant_fields(secants: Secants) -> dict[str, object]:

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from .degree import AFFINE, CONSTANT, GENERAL, QUADRATIC
 from .expressions import Indices, is_plain
 from .lock import SYMBOLIC_WORK
 from .stages.assembly import Assembly, Numbers, Secants
 from .stages.calculus import differentiate_stage
-from .stages.foreign import Separation, separate
+from .stages.chain import chain_of
+from .stages.foreign import Separation, separate, whole_objective
 from .stages.graph import NUMBER, Graph
 from .stages.kernels import WEIGHT, P, Pass, X, Y
 from .stages.program import Program, compile_program
@@ -22,19 +24,21 @@ from .stages.quadratic import quadratic_form
 from .stages.search import OBJECTIVE, RESIDUAL, find_copies
 from .stages.stage import Stage, repeated_stage, single_stage, whole_stage
 from .stages.terms import Terms, multiplied_out, with_factors_spread
+from .stages.values import staged_values, whole_values
 
 _TINY = 150  # instructions; such a model is differentiated sooner than searched
 _MOST_TERMS_A_NODE = 2
 _NO_TERMS = Terms(np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0))
+_NO_NUMBERS = Numbers(_NO_TERMS, _NO_TERMS, _NO_TERMS)
 
 
 @dataclass(frozen=True)
 class Derivatives:
     """Three passes with dense vector outputs, and the patterns that those vectors fill.
 
-    constants:  (p) -> gradient at 0 and Hessian of a quadratic f; every nonzero of the Jacobian that is constant
-    values:     (x, p) -> f, c
-    varying:    (x, p, w, y) -> gradient of any other f; the Jacobian's other nonzeros; the rest of the Hessian
+    constants:  (p) -> every nonzero of the Jacobian that is constant; the Hessian of a quadratic f
+    values:     (x, p) -> f, c, rounded as they were written
+    varying:    (x, p, w, y) -> the gradient of f; the Jacobian's other nonzeros; the rest of the Hessian
 
     The Hessian is that of w f + y . c. It is a list of upper-triangle entries which add up, the constant ones first.
     The curvature of `secants` is missing from it; the runtime estimates that.
@@ -49,9 +53,15 @@ class Derivatives:
     hessian_row: Indices
     hessian_column: Indices
     n_hessian_constant: int
-    quadratic: bool
+    quadratic: bool  # f is at most quadratic
+    row_degree: Indices  # of each row of c, by degree.py. A row with a step is GENERAL, though its slope is constant.
     zero_rows: NDArray[np.bool_]  # rows of c that vanish identically
     _built: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def affine(self) -> bool:
+        """Whether all of c is."""
+        return bool((self.row_degree <= AFFINE).all())
 
     @property
     def program(self) -> Program:
@@ -69,7 +79,11 @@ class Derivatives:
     def _function(self, name: str, evaluation: Pass, sources: list[int]) -> ca.Function:
         sizes = {X: self.values.nnz_in(0), P: self.values.nnz_in(1), WEIGHT: 1, Y: self.values.nnz_out(1)}
         symbols = {source: ca.MX.sym("source", sizes[source]) for source in sources}
-        return ca.Function(name, [*symbols.values()], [*map(ca.densify, evaluation.expressions(symbols)[:3])])
+        outputs = evaluation.expressions(symbols)[:3]
+        if evaluation.chain is not None:  # it gives the whole gradient
+            f, _ = self.values.call([symbols[X], symbols[P]], self.values.is_a("MXFunction"), False)
+            outputs[0] = ca.gradient(f, symbols[X])
+        return ca.Function(name, [*symbols.values()], [*map(ca.densify, outputs)])
 
     def _once(self, key: str, build: Callable[[], Any]) -> Any:
         """Not `cached_property`, whose own lock could deadlock with this one."""
@@ -79,28 +93,41 @@ class Derivatives:
             return self._built[key]
 
 
+@dataclass(frozen=True)
+class _Plain:
+    """The plain part of a model: its values, and its derivatives as stages and numbers."""
+
+    values: Pass
+    stages: list[Stage]
+    known: Numbers
+    is_quadratic: bool
+    row_degree: Indices
+    affine_rows: Indices  # those with terms that are in no stage
+
+
 def differentiate(values: ca.Function, expand: bool | None, hessian: str, parts: ca.Function | None) -> Derivatives:
     """`parts` maps (x, p) to f without |r|^2 / 2, c and r. Only Gauss-Newton needs it."""
     n, m = values.nnz_in(0), values.nnz_out(1)
     separation = separate(parts or values, expand)
-    plain, foreign = separation.plain, separation.foreign
-    may_be_quadratic = foreign is None or not (foreign.f.numel() or foreign.r.numel())
-    stages: list[Stage]
-    if plain is None:
-        stages, objective, known = [], "known" if may_be_quadratic else "general", Numbers(*[_NO_TERMS] * 4)
-    elif plain.n_instructions() <= _TINY and hessian != "quasi_newton":
-        stages, known = [_as_stage(plain)], Numbers(*[_NO_TERMS] * 4)
-        objective = "quadratic" if may_be_quadratic and _is_quadratic(stages[0]) else "general"
+    foreign, has_objective = separation.foreign, separation.objective is None
+    if separation.plain is None:
+        plain = _Plain(Pass((1, m), [], []), [], _NO_NUMBERS, has_objective, np.zeros(m, dtype=int), _NO_TERMS.row)
+    elif separation.plain.n_instructions() <= _TINY and hessian != "quasi_newton":
+        plain = _as_one_stage(separation.plain, m, has_objective)
     else:
-        stages, objective, known = _stages_of(Graph(plain), m, may_be_quadratic)
-    differentiated = [(stage, differentiate_stage(stage, objective, True, hessian)) for stage in stages]
+        plain = _as_stages(Graph(separation.plain), m, has_objective)
+
+    stages = [(stage, differentiate_stage(stage, plain.is_quadratic, True, hessian)) for stage in plain.stages]
+    value_pass, row_degree = plain.values, plain.row_degree.copy()
     if foreign is not None:
-        differentiated.append((foreign, differentiate_stage(foreign, objective, separation.slope is None, hessian)))
-    assembly = Assembly(n, m, objective != "general", _with_slope(known, separation), differentiated)
-    if plain is not None and foreign is None and parts is None:
-        values = plain
+        stages.append((foreign, differentiate_stage(foreign, False, separation.slope is None, hessian)))
+        value_pass = replace(value_pass, kernels=value_pass.kernels + whole_values(foreign, separation.objective))
+        row_degree[foreign.rows[:, 0]] = _foreign_degrees(foreign, separation)
+    elif separation.plain is not None and parts is None:
+        values = separation.plain
+    assembly = Assembly(n, m, _with_slope(plain.known, separation), stages)
     return Derivatives(
-        passes=(assembly.constants(), assembly.values(), assembly.varying()),
+        passes=(assembly.constants(), value_pass, assembly.varying()),
         secants=assembly.secants,
         values=values,
         jacobian_row=assembly.jacobian_row,
@@ -109,74 +136,95 @@ def differentiate(values: ca.Function, expand: bool | None, hessian: str, parts:
         hessian_row=assembly.hessian_row,
         hessian_column=assembly.hessian_column,
         n_hessian_constant=assembly.n_hessian_constant,
-        quadratic=objective != "general",
-        zero_rows=_zero_rows(m, known.values, [stage for stage, _ in differentiated], assembly.jacobian_row),
+        quadratic=plain.is_quadratic,
+        row_degree=row_degree,
+        zero_rows=_zero_rows(m, plain.affine_rows, [stage for stage, _ in stages], assembly.jacobian_row),
     )
 
 
-def _as_stage(plain: ca.Function) -> Stage:
-    x, p = plain.sx_in()
-    f, c, r = [*plain.call([x, p], True, False), ca.SX(0, 1)][:3]
-    return whole_stage(x, p, f, c, r, np.arange(c.numel()), is_foreign=False)
+def _is_quadratic(graph: Graph, m: int) -> bool:
+    degree = graph.degree[graph.results]
+    return bool(degree[0] <= QUADRATIC and (degree[1 + m :] <= AFFINE).all())
 
 
-def _is_quadratic(stage: Stage) -> bool:
-    """|x| has a zero Hessian too, so a formula with kinks does not count."""
-    residuals_are_affine = not stage.r.numel() or stage.r.is_smooth() and ca.is_linear(stage.r, stage.x)
-    return bool(residuals_are_affine and stage.f.is_smooth() and ca.is_quadratic(stage.f, stage.x))
+def _as_one_stage(function: ca.Function, m: int, has_objective: bool) -> _Plain:
+    """Without `has_objective`, f has foreign terms too, and its value comes from elsewhere."""
+    graph, (x, p) = Graph(function), function.sx_in()
+    f, c, r = [*function.call([x, p], True, False), ca.SX(0, 1)][:3]
+    has_guards = graph.has_guards(np.arange(len(graph)))
+    stage = replace(whole_stage(x, p, f, c, r, np.arange(m)), is_foreign=False, has_guards=has_guards)
+    values = Pass((1, m), [], whole_values(stage, whole_objective(f, r) if has_objective else None))
+    row_degree = graph.degree[graph.results[1 : 1 + m]]
+    return _Plain(values, [stage], _NO_NUMBERS, has_objective and _is_quadratic(graph, m), row_degree, _NO_TERMS.row)
 
 
-def _stages_of(graph: Graph, m: int, may_be_quadratic: bool) -> tuple[list[Stage], str, Numbers]:
-    """The stages, how the objective is differentiated, and all that needs no stage."""
-    terms = _terms_of(graph, m)
+def _as_stages(graph: Graph, m: int, has_objective: bool) -> _Plain:
+    written, terms = _terms_of(graph, m)
     affine, curved = terms[terms.node < graph.leaves], terms[terms.node >= graph.leaves]
     linear = affine[graph.is_variable(affine.node)]
     of_f, of_c = linear[linear.row == OBJECTIVE], linear[linear.row > OBJECTIVE]
-    slope, hessian = Terms(of_f.node - 1, np.full(len(of_f), NUMBER), of_f.weight), _NO_TERMS
+    slope = Terms(of_f.node - 1, np.full(len(of_f), NUMBER), of_f.weight)
+    known = Numbers(slope, Terms(of_c.row - 1, of_c.node - 1, of_c.weight), _NO_TERMS)
 
-    objective, summands = "general", curved[curved.row <= OBJECTIVE]
-    if may_be_quadratic and (summands.row == OBJECTIVE).all() and (graph.degree[summands.node] <= 2).all():
-        form = quadratic_form(graph, summands)
-        objective = "quadratic" if form is None else "known"
-        if form is not None:
-            slope, hessian = Terms.joined(slope, form.slope), form.hessian
+    is_quadratic = has_objective and _is_quadratic(graph, m)
+    form = quadratic_form(graph, curved[curved.row == OBJECTIVE]) if is_quadratic else None
+    if form is not None:
+        curved = curved[curved.row != OBJECTIVE]
+    if form is not None and len(form.slope):
+        slope = Terms.joined(slope, form.slope)
+        chain, slots, _ = chain_of(graph, slope.node)
+        known = Numbers(Terms(slope.row, slots[slope.node], slope.weight), known.jacobian, form.hessian, chain)
 
+    is_given = np.zeros(len(graph), dtype=bool)
+    is_given[curved.node] = is_given[graph.operands[curved.node[curved.node >= graph.written]]] = True
     copies, rest = find_copies(graph, curved)
-    stages = [repeated_stage(graph, group) for group in copies] + ([single_stage(graph, rest)] if len(rest) else [])
-    return stages, objective, Numbers(affine, slope, Terms(of_c.row - 1, of_c.node - 1, of_c.weight), hessian)
+    stages = [repeated_stage(graph, group, is_given) for group in copies]
+    values = staged_values(graph, m, written[has_objective | (written.row > OBJECTIVE)], stages, is_given)
+    stages += [single_stage(graph, rest)] if len(rest) else []
+    row_degree = graph.degree[graph.results[1 : 1 + m]]
+    return _Plain(values, stages, known, is_quadratic, row_degree, affine.row[affine.row > OBJECTIVE] - 1)
 
 
-def _terms_of(graph: Graph, m: int) -> Terms:
+def _terms_of(graph: Graph, m: int) -> tuple[Terms, Terms]:
+    """The terms of [f; c] as they were written, and with their sums multiplied out."""
     results = Terms.whole(graph.results, graph.result_numbers)
     rows, residuals = results[: 1 + m], results[1 + m :]
+    squares = residuals
+    if len(residuals):
+        twice = np.column_stack([residuals.node] * 2)
+        nodes = graph.append(np.full(len(residuals), ca.OP_MUL), twice, np.column_stack([residuals.weight] * 2))
+        squares = Terms(np.full(nodes.size, OBJECTIVE), nodes, np.full(nodes.size, 0.5))
+    written = Terms.joined(squares, rows)
     # Gauss-Newton is exact for an affine residual, whose square may leave the objective quadratic.
-    is_straight = graph.degree[residuals.node] <= 1
-    if (straight := residuals[is_straight]).row.size:
-        twice = np.column_stack([straight.node] * 2)
-        squares = graph.append(np.full(len(straight), ca.OP_MUL), twice, np.column_stack([straight.weight] * 2))
-        rows = Terms.joined(rows, Terms(np.full(squares.size, OBJECTIVE), squares, np.full(squares.size, 0.5)))
+    is_straight = graph.degree[residuals.node] <= AFFINE
+    rows = Terms.joined(rows, squares[is_straight])
     terms = multiplied_out(graph, rows)
     # Running sums, as in single shooting, would be written out again for every row.
     if np.count_nonzero(terms.node >= graph.leaves) > _MOST_TERMS_A_NODE * len(graph):
-        is_kept = (rows.row > OBJECTIVE) & (graph.degree[rows.node] > 1)
+        is_kept = (rows.row > OBJECTIVE) & (graph.degree[rows.node] > AFFINE)
         terms = Terms.joined(rows[is_kept], terms[~np.isin(terms.row, rows.row[is_kept])])
     curved = residuals[~is_straight]
-    return Terms.joined(
-        with_factors_spread(graph, terms), Terms(np.full(len(curved), RESIDUAL), curved.node, curved.weight)
-    )
+    curved = Terms(np.full(len(curved), RESIDUAL), curved.node, curved.weight)
+    return written, Terms.joined(with_factors_spread(graph, terms), curved)
 
 
 def _with_slope(known: Numbers, separation: Separation) -> Numbers:
     if separation.slope is None:
         return known
     entries = separation.slope.tocoo()
-    jacobian = Terms(entries.row.astype(int), entries.col.astype(int), entries.data)
-    return Numbers(known.values, known.slope, jacobian, known.hessian)
+    return replace(known, jacobian=Terms(entries.row.astype(int), entries.col.astype(int), entries.data))
 
 
-def _zero_rows(m: int, affine: Terms, stages: list[Stage], jacobian_row: Indices) -> NDArray[np.bool_]:
+def _foreign_degrees(foreign: Stage, separation: Separation) -> Indices:
+    if separation.slope is not None:
+        return np.where(separation.slope.getnnz(axis=1) > 0, AFFINE, CONSTANT)
+    has_variables = ca.Function("rows", [foreign.p], [foreign.c], {"allow_free": True}).has_free()
+    return np.full(foreign.c.numel(), GENERAL if has_variables else CONSTANT)
+
+
+def _zero_rows(m: int, affine_rows: Indices, stages: list[Stage], jacobian_row: Indices) -> NDArray[np.bool_]:
     zero = np.ones(m, dtype=bool)
-    zero[affine.row[affine.row > OBJECTIVE] - 1] = zero[jacobian_row] = False
+    zero[affine_rows] = zero[jacobian_row] = False
     for stage in stages:
         if zero[stage.rows].any():
             zero[stage.rows] &= _vanishing(stage)[:, None]

@@ -125,7 +125,7 @@ class Evaluator:
     def __init__(self, derivatives: Derivatives, p: Vector) -> None:
         self._derivatives, self._p = derivatives, p
         constants, self._values, self._varying = _bound_passes(derivatives)
-        self._slope, self._jacobian, self._curvature = constants(p)
+        self._jacobian, self._curvature = constants(p)
         n, m = derivatives.values.nnz_in(0), derivatives.values.nnz_out(1)
         self._jacobian_pattern, _ = _pattern((m, n), derivatives.jacobian_row, derivatives.jacobian_column)
         row, column = derivatives.hessian_row, derivatives.hessian_column
@@ -134,7 +134,6 @@ class Evaluator:
         self._hessian_pattern, self._places = _pattern(
             (n, n), np.r_[row, column[mirrored]], np.r_[column, row[mirrored]]
         )
-        self._objective_hessian = self._symmetric(np.r_[self._curvature, np.zeros(row.size - self._curvature.size)])
 
     @property
     def failure(self) -> str:
@@ -147,8 +146,6 @@ class Evaluator:
     def expand(self, x: Vector, y: Vector | float = 0.0, weight: float = 1.0) -> Expansion:
         patterns = self._derivatives
         gradient, changing, hessian = self._varying(x, self._p, weight, y)
-        if patterns.quadratic:
-            gradient = self._slope + self._objective_hessian @ x
         entries = self._jacobian.copy()
         entries[patterns.jacobian_varying] = changing
         hessian = self._symmetric(np.concatenate([weight * self._curvature, hessian]))

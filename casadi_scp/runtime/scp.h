@@ -31,6 +31,7 @@ typedef enum {
 
 typedef enum { SCP_IPM, SCP_AL, SCP_RESTORATION } scp_phase;
 enum { SCP_ROW_BOUNDED, SCP_ROW_ZERO, SCP_ROW_NONNEGATIVE, SCP_ROW_IN_BLOCK };
+enum { SCP_DEGREE_CONSTANT, SCP_DEGREE_AFFINE, SCP_DEGREE_QUADRATIC, SCP_DEGREE_GENERAL };
 enum { SCP_ORTHANT, SCP_SECOND_ORDER, SCP_MATRIX, SCP_ALBERT, SCP_KINDS };
 enum { SCP_CONSTANTS, SCP_VALUES, SCP_VARYING };
 enum {
@@ -47,7 +48,8 @@ enum {
 /* clang-format off */
 #define SCP_SIZES(X) \
     X(n) X(m) X(n_g) X(n_p) \
-    X(quadratic)           /* f is quadratic, and its gradient comes from the constants */ \
+    X(quadratic)           /* f is at most quadratic */ \
+    X(affine)              /* every row of c is at most affine */ \
     X(n_jacobian_varying) \
     X(n_hessian) \
     X(n_hessian_constant)  /* the leading Hessian entries, which belong to a quadratic f */ \
@@ -58,6 +60,7 @@ enum {
 
 #define SCP_TABLES(X) \
     X(row_kind)            /* for each row of c */ \
+    X(row_degree)          /* in x. A row with a kink or a step is general, whatever its Jacobian. */ \
     X(row_left) X(row_right) /* in a matrix, the diagonal entries of its row and column; else its cone's first row */ \
     X(row_cone)            /* whether it belongs to a cone other than the orthant */ \
     X(jacobian_start) X(jacobian_row) /* by columns */ \

@@ -97,7 +97,7 @@ def test_least_squares_with_parameters_is_quadratic(weighted):
     misses = ca.DM(np.random.default_rng(0).normal(size=(30, 6))) @ x - p + 1
     f = ca.dot(ca.exp(p), misses**2) if weighted else ca.sumsqr(misses) + ca.dot(p[:6], x) + x[0] * x[1] + ca.sin(p[0])
     model = Model({"x": x, "p": p, "f": f, "g": p[0] * x + p[1] ** 2})
-    assert model.derivatives().quadratic and copies_in(model) == []
+    assert model.derivatives().quadratic and copies_in(model) == ([30] if weighted else [])
     assert_matches_casadi(model)
 
 

@@ -50,6 +50,53 @@ def random_stages(seed, count=21):
     return {"x": x, "p": p, "f": shared * cost if seed % 5 == 0 else cost, "g": ca.vertcat(*rows)}
 
 
+UNARY = [
+    *(operator.neg, ca.sign, ca.fabs, ca.floor, ca.ceil, ca.sin, ca.tanh, ca.erf),
+    lambda a: a * a,
+    lambda a: 2 * a,
+    lambda a: a / 3,
+    lambda a: 0.3 / (2 + a * a),
+    lambda a: (1 + a * a) ** 0.3,
+    lambda a: ca.if_else(a > 0.1, ca.sqrt(a), a),
+    lambda a: ca.if_else(a > 0.1, ca.log(a), 0),
+]
+BINARY = [
+    *[operator.add, operator.sub, operator.mul, lambda a, b: 0.7 * a - 1.1 * b] * 3,
+    *(ca.fmin, ca.fmax, ca.copysign, operator.lt),
+    lambda a, b: ca.if_else(a > 0, b, a * b),
+    lambda a, b: ca.atan2(a, 0.3 + b * b),
+]
+
+
+def random_model(seed):
+    """One to forty copies of a random formula with kinks, steps and guards, and an objective of some usual kind.
+
+    The seed chooses between an SX loop, an MX loop and a map."""
+    rng = np.random.default_rng(seed)
+    count, length = int(rng.choice([1, 2, 17, 40])), int(rng.choice([2, 6, 25]))
+    recipe = [(rng.random() < 0.4, *rng.integers(1000, size=3)) for _ in range(length)]
+
+    def formula(column):
+        values = ca.vertsplit(column)
+        for is_unary, operation, first, second in recipe:
+            a, b = values[-1 - first % 4], values[second % len(values)]
+            values.append(UNARY[operation % len(UNARY)](a) if is_unary else BINARY[operation % len(BINARY)](a, b))
+        return ca.vertcat(values[-1] - values[0], values[-2] * values[1])
+
+    kind = ca.MX if seed % 3 else ca.SX
+    x, p = kind.sym("x", 2 * count + 1), kind.sym("p", count)
+    given = ca.vertcat(ca.reshape(x[1:], 2, count), x[:count].T, p.T, ca.DM(rng.normal(size=count)).T)
+    if seed % 3 == 2:
+        symbols = ca.SX.sym("given", 5)
+        results = ca.Function("formula", [symbols], [formula(symbols)]).map(count)(given)
+    else:
+        results = ca.hcat([*map(formula, ca.horzsplit(given))])
+    matrix, costs = ca.DM(rng.normal(size=(3, x.numel()))), ca.sum2(results[1, :])
+    squares = ca.sumsqr(matrix @ (x - 0.4) / 3 - p[0])
+    objectives = costs, x[0] * costs + costs / (2 + p[0] ** 2), squares + x[0], p[0] * squares, squares + ca.norm_1(x)
+    return {"x": x, "p": p, "f": objectives[seed % 5], "g": ca.vertcat(results[0, :].T, matrix @ x + p[0])}
+
+
 def shooting(horizon, form="loop"):
     """A pendulum with a free final time, written as an SX loop, or in MX with a loop, calls or a map."""
     kind = ca.SX if form == "loop" else ca.MX

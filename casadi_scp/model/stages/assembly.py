@@ -5,14 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 from itertools import accumulate
 
-import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
 from ..expressions import Expression, Indices
 from ..memory import require_memory
 from .calculus import Entries, StageDerivatives
-from .kernels import ONE, Kernel, P, Pass, Sum, X
+from .chain import Chain
+from .kernels import ONE, WORK, Pass, Sum, kernel_of
 from .stage import Stage
 from .terms import Terms
 
@@ -38,21 +38,19 @@ class Secants:
 
 @dataclass(frozen=True)
 class Numbers:
-    """What is known without CasADi. Nodes count [1; x; p]."""
+    """The derivatives that are known without CasADi. In the two matrices, `node` is a column."""
 
-    values: Terms  # the affine part of [f; c]
-    slope: Terms  # the constant part of f's gradient
-    jacobian: Terms  # here and below, `node` is a column
+    slope: Terms  # a part of f's gradient. `node` is a slot of `chain`, or else NUMBER.
+    jacobian: Terms
     hessian: Terms
+    chain: Chain | None = None
 
 
 class Assembly:
     """The patterns, and the passes that fill them, as `Derivatives` describes."""
 
-    def __init__(
-        self, n: int, m: int, quadratic: bool, known: Numbers, stages: list[tuple[Stage, StageDerivatives]]
-    ) -> None:
-        self._n, self._m, self._quadratic, self._known, self._stages = n, m, quadratic, known, stages
+    def __init__(self, n: int, m: int, known: Numbers, stages: list[tuple[Stage, StageDerivatives]]) -> None:
+        self._n, self._m, self._known, self._stages = n, m, known, stages
         self._lay_out_jacobian()
         self._lay_out_hessian()
 
@@ -117,69 +115,38 @@ class Assembly:
     def constants(self) -> Pass:
         known, is_fixed = self._known, ~self._is_varying[self._known_place]
         sums = [
-            *self._affine_sums(0, known.slope if self._quadratic else known.slope[:0]),
-            _constant_sum(1, self._known_place[is_fixed], known.jacobian.weight[is_fixed]),
-            _constant_sum(2, self._known_curvature, known.hessian.weight),
+            _constant_sum(0, self._known_place[is_fixed], known.jacobian.weight[is_fixed]),
+            _constant_sum(1, self._known_curvature, known.hessian.weight),
         ]
-        kernels = [
-            _kernel(
-                stage,
-                None,
-                [
-                    (d.gradient if self._quadratic else None, stage.variables),
-                    (_chosen(d.jacobian, ~varies), jacobian[~varies]),
-                    (_chosen(d.constant_hessian), hessian),
-                ],
-                reads_x=False,
-            )
-            for (stage, d), varies, jacobian, hessian in zip(
-                self._stages, self._varies, self._jacobian_places, self._constant_places, strict=True
-            )
-        ]
-        return _pass((self._n * self._quadratic, self._is_varying.size, self.n_hessian_constant), sums, kernels)
-
-    def values(self) -> Pass:
-        terms = self._known.values
-        f, c = terms[terms.row == 0], terms[terms.row > 0]
-        sums = [*self._affine_sums(0, f), *self._affine_sums(1, Terms(c.row - 1, c.node, c.weight))]
-        kernels = [
-            _kernel(stage, None, [(_objective(stage), np.zeros((1, stage.copies), dtype=int)), (stage.c, stage.rows)])
-            for stage, _ in self._stages
-        ]
-        return _pass((1, self._m), sums, kernels)
+        kernels = []
+        for (stage, d), varies, jacobian, hessian in zip(
+            self._stages, self._varies, self._jacobian_places, self._constant_places, strict=True
+        ):
+            outputs = {0: (_chosen(d.jacobian, ~varies), jacobian[~varies]), 1: (_chosen(d.constant_hessian), hessian)}
+            kernels += kernel_of(stage, outputs, reads_x=False)
+        return Pass((self._is_varying.size, self.n_hessian_constant), _filled(sums), kernels)
 
     def varying(self) -> Pass:
         known, is_moved = self._known, self._is_varying[self._known_place]
         rank = np.cumsum(self._is_varying) - 1
         sums = [
-            *self._affine_sums(0, known.slope[:0] if self._quadratic else known.slope),
+            Sum(0, ONE if known.chain is None else WORK, known.slope.row, known.slope.node, known.slope.weight),
             _constant_sum(1, rank[self._known_place[is_moved]], known.jacobian.weight[is_moved]),
         ]
-        kernels = [
-            _kernel(
-                stage,
-                d,
-                [
-                    (None if self._quadratic else d.gradient, stage.variables),
-                    (_chosen(d.jacobian, varies), rank[jacobian[varies]]),
-                    (_chosen(d.hessian), hessian),
-                    (_chosen(d.slopes), slopes),
-                ],
-            )
-            for (stage, d), varies, jacobian, hessian, slopes in zip(
-                self._stages, self._varies, self._jacobian_places, self._hessian_places, self._slope_places, strict=True
-            )
-        ]
+        kernels = []
+        for (stage, d), varies, jacobian, hessian, slopes in zip(
+            self._stages, self._varies, self._jacobian_places, self._hessian_places, self._slope_places, strict=True
+        ):
+            outputs = {
+                0: (d.gradient, stage.variables),
+                1: (_chosen(d.jacobian, varies), rank[jacobian[varies]]),
+                2: (_chosen(d.hessian), hessian),
+                3: (_chosen(d.slopes), slopes),
+            }
+            kernels += kernel_of(stage, outputs, (d.weight, d.y))
         n_hessian = self.hessian_row.size - self.n_hessian_constant
-        sizes = self._n * (not self._quadratic), self.jacobian_varying.size, n_hessian, self.secants.variable.size
-        return _pass(sizes, sums, kernels)
-
-    def _affine_sums(self, output: int, terms: Terms) -> list[Sum]:
-        if not len(terms):
-            return []
-        sources = np.searchsorted([1, 1 + self._n], terms.node, "right")
-        parts = ((ONE, 0, terms[sources == 0]), (X, 1, terms[sources == 1]), (P, 1 + self._n, terms[sources == 2]))
-        return [Sum(output, source, part.row, part.node - first, part.weight) for source, first, part in parts]
+        sizes = self._n, self.jacobian_varying.size, n_hessian, self.secants.variable.size
+        return Pass(sizes, _filled(sums), kernels, known.chain)
 
 
 def _no_entries(stage: Stage) -> Indices:
@@ -222,29 +189,5 @@ def _chosen(entries: Entries | None, chosen: NDArray[np.bool_] | None = None) ->
     return entries.values if chosen is None else entries[chosen].values
 
 
-def _objective(stage: Stage) -> Expression | None:
-    terms = ca.vertcat(stage.f, stage.r**2 / 2) if stage.r.numel() else stage.f
-    return None if not terms.numel() else terms if terms.numel() == 1 else ca.sum1(terms)
-
-
-def _kernel(
-    stage: Stage,
-    multipliers: StageDerivatives | None,
-    outputs: list[tuple[Expression | None, Indices]],
-    reads_x: bool = True,
-) -> Kernel | None:
-    if not any(column is not None and column.numel() for column, _ in outputs):
-        return None
-    none, no_places = type(stage.x)(0, 1), _no_entries(stage)
-    inputs = [stage.x if reads_x else none, stage.p, none, none, stage.data]
-    reads = [stage.variables if reads_x else no_places, stage.parameters, no_places, no_places]
-    if multipliers is not None:
-        inputs[2:4] = multipliers.weight, multipliers.y
-        reads[2:4] = np.zeros((1, stage.copies), dtype=int), stage.rows
-    function = ca.Function("stage", inputs, [none if column is None else column for column, _ in outputs])
-    adds = tuple(no_places if column is None else places for column, places in outputs)
-    return Kernel(function, tuple(reads), stage.numbers, adds)
-
-
-def _pass(sizes: tuple[int, ...], sums: list[Sum], kernels: list[Kernel | None]) -> Pass:
-    return Pass(sizes, [term for term in sums if term.row.size], [kernel for kernel in kernels if kernel is not None])
+def _filled(sums: list[Sum]) -> list[Sum]:
+    return [term for term in sums if term.row.size]

@@ -44,17 +44,17 @@ class StageDerivatives:
     jacobian: Entries | None = None
     varies: NDArray[np.bool_] | None = None  # for each entry of the Jacobian: it depends on x
     hessian: Entries | None = None  # of weight f + y . c, apart from `constant_hessian`
-    constant_hessian: Entries | None = None  # of a quadratic f, whose gradient is then that at zero
+    constant_hessian: Entries | None = None  # of a quadratic f
     slopes: Entries | None = None  # what varies in the Jacobian of [f; c], from which their curvature is estimated
 
 
-def differentiate_stage(stage: Stage, objective: str, with_rows: bool, hessian: str) -> StageDerivatives:
-    """`objective` is "general", "quadratic", or "known" if its derivatives come from elsewhere."""
+def differentiate_stage(stage: Stage, is_quadratic: bool, with_rows: bool, hessian: str) -> StageDerivatives:
+    """`is_quadratic` speaks of the whole objective. Without `with_rows`, the derivatives of c come from elsewhere."""
     kind = type(stage.x)
     weight, y = kind.sym("weight"), kind.sym("y", stage.c.numel())
     if not stage.x.numel():
         return StageDerivatives(weight, y)
-    calculus = _Calculus(stage, objective, with_rows, weight, y)
+    calculus = _Calculus(stage, is_quadratic, with_rows, weight, y)
     modes = ("exact", "quasi_newton") if hessian == "auto" else (hessian,)
     for mode in modes:
         try:
@@ -64,7 +64,7 @@ def differentiate_stage(stage: Stage, objective: str, with_rows: bool, hessian: 
                 raise
             reason = " ".join(str(error).strip().splitlines()[-1].split())[-200:]
     if modes[-1] != "quasi_newton":
-        differentiate_stage(stage, objective, with_rows, "quasi_newton")  # the graver lack is the one to name
+        differentiate_stage(stage, is_quadratic, with_rows, "quasi_newton")  # the graver lack is the one to name
         raise ModelError(
             f"A Function in the model has no second derivatives ({reason}). "
             "Solve it with hessian='auto' or 'quasi_newton', or give that Function the option enable_fd=True."
@@ -75,11 +75,11 @@ def differentiate_stage(stage: Stage, objective: str, with_rows: bool, hessian: 
 
 
 class _Calculus:
-    def __init__(self, stage: Stage, objective: str, with_rows: bool, weight: Expression, y: Expression) -> None:
+    def __init__(self, stage: Stage, is_quadratic: bool, with_rows: bool, weight: Expression, y: Expression) -> None:
         self._x, self._weight, self._y, kind = stage.x, weight, y, type(stage.x)
-        self._terms = stage.f if objective != "known" else kind(0, 1)
+        self._terms = stage.f
         self._c, self._r = stage.c if with_rows else kind(0, 1), stage.r
-        self._is_quadratic = objective == "quadratic"
+        self._is_quadratic, self._has_guards = is_quadratic, stage.has_guards
         self.is_plain = not stage.is_foreign
 
     def derivatives(self, mode: str) -> StageDerivatives:
@@ -89,8 +89,8 @@ class _Calculus:
             f = ca.sum1(terms) if terms.numel() else type(x)(0)
             gradient = ca.densify(ca.gradient(f + ca.sumsqr(self._r) / 2 if self._r.numel() else f, x))
             if self._is_quadratic:
-                constant = Entries.of(ca.triu(symbolic.hessian(gradient, x)))
-                gradient, f, terms = ca.substitute(gradient, x, ca.SX.zeros(x.numel())), None, ca.SX(0, 1)
+                constant = Entries.of(ca.triu(self._hessian(gradient)))
+                f, terms = None, ca.SX(0, 1)
 
         jacobian = hessian = slopes = None
         if mode == "quasi_newton" and (terms.numel() or c.numel()):
@@ -115,9 +115,15 @@ class _Calculus:
     def _jacobian(self, column: Expression) -> Expression:
         return symbolic.jacobian(column, self._x) if self.is_plain else ca.jacobian(column, self._x)
 
+    def _hessian(self, gradient: Expression) -> Expression:
+        """A second reverse sweep would multiply a branch that is not finite by zero, outside its guard."""
+        if self._has_guards:
+            return ca.jacobian(gradient, self._x, {"symmetric": True})
+        return symbolic.hessian(gradient, self._x)
+
     def _objective_hessian(self, f: Expression, gradient: Expression) -> Expression:
         if not self._r.numel():
-            return symbolic.hessian(gradient, self._x) if self.is_plain else ca.hessian(f, self._x)[0]
+            return self._hessian(gradient) if self.is_plain else ca.hessian(f, self._x)[0]
         slope = self._jacobian(self._r)
         return ca.hessian(f, self._x)[0] + slope.T @ slope
 
@@ -127,13 +133,17 @@ class _Calculus:
         if not self.is_plain:
             return Entries.of(ca.jacobian(c, x)), ca.hessian(lagrangian, x)[0]
         gradient, both = ca.densify(ca.gradient(lagrangian, x)), ca.vertcat(x, y)
-        if x.numel() > _MOST_SHARED_SWEEPS and (
-            ca.jacobian_sparsity(gradient, both).T.uni_coloring().size2() > _MOST_SHARED_SWEEPS
-        ):
-            return Entries.of(symbolic.jacobian(c, x)), symbolic.hessian(gradient, x)
+        if self._has_guards or _needs_many_sweeps(gradient, both):
+            return Entries.of(symbolic.jacobian(c, x)), self._hessian(gradient)
         # The same reverse sweeps give both matrices, with about a fifth fewer operations than two separate passes.
         hessian, transposed = ca.horzsplit(
             ca.jacobian(gradient, both, {"allow_forward": False}), [0, x.numel(), both.numel()]
         )
         column, row = triplet(transposed.sparsity())
         return Entries(row, column, nonzeros(transposed)), hessian
+
+
+def _needs_many_sweeps(column: Expression, symbols: Expression) -> bool:
+    if column.numel() <= _MOST_SHARED_SWEEPS:
+        return False
+    return ca.jacobian_sparsity(column, symbols).T.uni_coloring().size2() > _MOST_SHARED_SWEEPS

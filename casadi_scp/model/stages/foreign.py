@@ -32,6 +32,7 @@ class Separation:
     plain: ca.Function | None
     foreign: Stage | None
     slope: sparse.csc_matrix | None = None  # the Jacobian of the foreign rows, if they are known to be affine
+    objective: Expression | None = None  # the whole of it as written, if some of its terms are foreign
 
 
 def separate(function: ca.Function, expand: bool | None) -> Separation:
@@ -50,7 +51,7 @@ def separate(function: ca.Function, expand: bool | None) -> Separation:
     if may_expand and slope is None and not is_sx and is_plain(function) and (plain := _expanded(function)):
         return Separation(plain, None)
 
-    terms = ca.densify(ca.vcat(_summands(f)))
+    terms, objective = ca.densify(ca.vcat(_summands(f))), whole_objective(f, r)
     if may_expand:
         pieces = ca.Function("pieces", [x, p], [terms, c, r])
         (f_out, f_in, _), (c_out, c_in, rows), (r_out, r_in, _) = (_part_sx if is_sx else _part_mx)(
@@ -58,9 +59,15 @@ def separate(function: ca.Function, expand: bool | None) -> Separation:
         )
         if slope is not None:
             c_out, c_in, rows = kind.zeros(m), c, np.arange(m)
-        if plain := _expanded(ca.Function("plain", [x, p], [ca.sum1(f_out), c_out, r_out])):
-            return Separation(plain, whole_stage(x, p, f_in, c_in, r_in, rows), slope)
-    return Separation(None, whole_stage(x, p, terms, c, r, np.arange(m)), slope)
+        f_out = ca.sum1(f_out) if f_in.numel() else f
+        if plain := _expanded(ca.Function("plain", [x, p], [f_out, c_out, r_out])):
+            foreign = whole_stage(x, p, f_in, c_in, r_in, rows)
+            return Separation(plain, foreign, slope, objective if f_in.numel() or r_in.numel() else None)
+    return Separation(None, whole_stage(x, p, terms, c, r, np.arange(m)), slope, objective)
+
+
+def whole_objective(f: Expression, r: Expression) -> Expression:
+    return f + ca.sumsqr(r) / 2 if r.numel() else f
 
 
 def _expanded(function: ca.Function) -> ca.Function | None:

@@ -8,13 +8,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from ..degree import AFFINE, CONSTANT, degree_of
 from ..expressions import Expression, Indices, nonzeros
 from .tape import read_tape
 
 NUMBER = 0  # the node that stands for every constant
-BEYOND_QUADRATIC = 3
 _MOST_SIZE = 10**9
-_KEEP_DEGREE = {ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE, ca.OP_ASSIGN}
 
 
 class Graph:
@@ -44,9 +43,11 @@ class Graph:
         results = makers[outputs[np.lexsort((steps[outputs, 3], steps[outputs, 1]))], 0]
         self.results, self.result_numbers = node[results], number[results]  # of all outputs in turn
 
+        self.written = len(self)  # later nodes were appended
+        self._own: Expression | None = None
         self._shapes: dict[tuple[int, int, int], int] = {}
         self._shape = [0] + [1] * self.n + [2] * self.n_p
-        self._traits = [(0, 0, 1), (1, 0, 1), (0, 0, 1)]
+        self._traits = [(CONSTANT, 0, 1), (AFFINE, 0, 1), (CONSTANT, 0, 1)]
         self._classify()
 
     def __len__(self) -> int:
@@ -58,6 +59,9 @@ class Graph:
     def is_parameter(self, nodes: Indices) -> NDArray[np.bool_]:
         return (nodes > self.n) & (nodes < self.leaves)
 
+    def has_guards(self, nodes: Indices) -> bool:
+        return bool((self.operation[nodes] == ca.OP_IF_ELSE_ZERO).any())
+
     def append(self, operation: Indices, operands: Indices, numbers: NDArray[np.float64]) -> Indices:
         """New nodes, whose operands are the Function's own."""
         start = len(self)
@@ -67,18 +71,21 @@ class Graph:
         self._classify()
         return np.arange(start, len(self))
 
-    def below(self, nodes: Indices) -> Indices:
-        """These nodes and all that they are computed from, in order."""
+    def below(self, nodes: Indices, is_open: NDArray[np.bool_] | None = None) -> Indices:
+        """These nodes and all that they are computed from, in order. The search passes only through open nodes."""
         count = len(self)
+        operands = self.operands if is_open is None else self.operands * is_open[:, None]
         starts = np.append(np.arange(0, 2 * count + 1, 2), 2 * count + nodes.size)
-        targets = np.concatenate([self.operands.ravel(), nodes])
+        targets = np.concatenate([operands.ravel(), nodes])
         links = sparse.csr_matrix((np.ones(targets.size), targets, starts), shape=(count + 1, count + 1))
         return np.sort(csgraph.breadth_first_order(links, count, return_predecessors=False)[1:])
 
     def expressions(self, *groups: Indices) -> list[Expression]:
         """CasADi's own SX for each group of nodes, as a column. NUMBER gives one."""
-        x, p = self._function.sx_in()
-        own = ca.vcat([ca.SX(1), x, p, nonzeros(self._function.instructions_sx(), self._computed)])
+        if self._own is None:
+            computed = nonzeros(self._function.instructions_sx(), self._computed)
+            self._own = ca.vcat([ca.SX(1), *self._function.sx_in(), computed])
+        own = self._own
         columns = [own]
         appended = np.arange(own.numel(), len(self))
         for run in np.split(appended, np.flatnonzero(np.diff(self.operation[appended])) + 1) if appended.size else ():
@@ -104,12 +111,5 @@ class Graph:
 
 
 def _traits_of(operation: int, first: tuple[int, int, int], second: tuple[int, int, int]) -> tuple[int, int, int]:
-    if operation in _KEEP_DEGREE:
-        degree = max(first[0], second[0])
-    elif operation in (ca.OP_MUL, ca.OP_SQ):
-        degree = min(first[0] + second[0], BEYOND_QUADRATIC)
-    elif operation == ca.OP_DIV and not second[0] or operation == ca.OP_IF_ELSE_ZERO and not first[0]:
-        degree = first[0] + second[0]
-    else:
-        degree = BEYOND_QUADRATIC if first[0] or second[0] else 0
+    degree = degree_of(operation, first[0], second[0])
     return degree, 1 + max(first[1], second[1]), min(1 + first[2] + second[2], _MOST_SIZE)

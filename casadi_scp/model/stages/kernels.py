@@ -8,11 +8,15 @@ import casadi as ca
 import numpy as np
 
 from ..expressions import Expression, Indices, Vector, from_vector, nonzeros
+from .chain import Chain
+from .stage import Stage
 from .tape import Tape, read_tape
 
 # The arrays that are read. WEIGHT and Y multiply f and c in the Lagrangian; DATA is a kernel's own `numbers`.
-X, P, WEIGHT, Y, DATA = range(5)
+# WORK is the array of the pass's chain, to which kernels add as their output WORK_OUTPUT.
+X, P, WEIGHT, Y, DATA, WORK = range(6)
 ONE = -1
+WORK_OUTPUT = 4
 
 
 @dataclass(frozen=True)
@@ -53,18 +57,39 @@ class Kernel:
         return Kernel(self.function.map(self.copies), reads, self.numbers.reshape(-1, 1, order="F"), adds)
 
 
+def kernel_of(
+    stage: Stage,
+    outputs: dict[int, tuple[Expression | None, Indices]],
+    multipliers: tuple[Expression, Expression] | None = None,
+    reads_x: bool = True,
+) -> list[Kernel]:
+    """The kernel that adds each column to these places of its output. There is none if all columns are empty."""
+    filled = {k: (column, places) for k, (column, places) in outputs.items() if column is not None and places.size}
+    if not filled:
+        return []
+    none, no_places = type(stage.x)(0, 1), np.zeros((0, stage.copies), dtype=int)
+    inputs = [stage.x if reads_x else none, stage.p, none, none, stage.data]
+    reads = [stage.variables if reads_x else no_places, stage.parameters, no_places, no_places]
+    if multipliers is not None:
+        inputs[WEIGHT : Y + 1] = multipliers
+        reads[WEIGHT : Y + 1] = np.zeros((1, stage.copies), dtype=int), stage.rows
+    columns, adds = zip(*(filled.get(k, (none, no_places)) for k in range(max(filled) + 1)), strict=True)
+    return [Kernel(ca.Function("stage", inputs, [*columns]), tuple(reads), stage.numbers, adds)]
+
+
 @dataclass(frozen=True)
 class Pass:
-    """Fills outputs of these `sizes` with zeros, and then adds to them."""
+    """Fills outputs of these `sizes` with zeros. Then its kernels, its chain and its sums run, in that order."""
 
     sizes: tuple[int, ...]
     sums: list[Sum]
     kernels: list[Kernel]
+    chain: Chain | None = None
 
     def expressions(self, sources: dict[int, Expression]) -> list[Expression]:
-        """The outputs as MX, given the arrays that the pass reads."""
+        """The outputs as MX, given the arrays that the pass reads. What comes from the chain is left out."""
         outputs = [ca.MX.zeros(size) for size in self.sizes]
-        for term in self.sums:
+        for term in (term for term in self.sums if term.source != WORK):
             source = ca.MX(1) if term.source == ONE else sources[term.source]
             outputs[term.output] += _matrix(self.sizes[term.output], source, term.row, term.column, term.value) @ source
         for kernel in map(Kernel.as_one_copy, self.kernels):

@@ -11,12 +11,13 @@ import numpy as np
 from ..expressions import Indices
 from ..memory import require_memory
 from .assembly import Secants
+from .chain import Chain
 from .kernels import DATA, ONE, Kernel, Pass, Sum
 from .tape import OPERATIONS, Tape
 
 # As in runtime/stages/interpreter.c.
 _LOAD, _DATA, _CONSTANT, _STORE, _CALL, _PRODUCT_PLUS, _PRODUCT_MINUS, _MINUS_PRODUCT, _FIRST_OPERATION = range(9)
-_LANES, _PASS_OUTPUTS, _STEP_LENGTH = 16, 4, 5
+_LANES, _PASS_OUTPUTS, _STEP_LENGTH, _CHAIN_FIELDS = 16, 4, 5, 8
 _CODES = np.zeros(256, dtype=np.intc)
 _CODES[list(OPERATIONS)] = _FIRST_OPERATION + np.arange(len(OPERATIONS))
 _MULTIPLY = int(_CODES[ca.OP_MUL])
@@ -38,18 +39,23 @@ def compile_program(passes: tuple[Pass, ...], secants: Secants) -> Program:
     repeated = sum(kernel.function.n_instructions() for kernel in passes[-1].kernels if kernel.copies > 1)
     for evaluation in passes:
         start = len(builder.kernels)
-        for term in evaluation.sums:
-            builder.add_sum(term)
         for kernel in evaluation.kernels:
             is_worth_reading = kernel.copies > 1 or kernel.function.n_instructions() <= max(_SHORT_TAPE, repeated)
             if is_worth_reading and (tape := kernel.tape()) is not None:
                 builder.add_tape(kernel, tape)
             else:
                 builder.add_call(kernel.as_one_copy())
-        bounds.append([start, len(builder.kernels), *(*evaluation.sizes, 0, 0)[:_PASS_OUTPUTS]])
+        first_sum = len(builder.kernels)
+        for term in evaluation.sums:
+            builder.add_sum(term)
+        sizes = (*evaluation.sizes, 0, 0)[:_PASS_OUTPUTS]
+        bounds.append([start, first_sum, len(builder.kernels), *sizes, *builder.add_chain(evaluation.chain)])
+    # The work array of the chains lies behind the registers.
+    work = max(0 if evaluation.chain is None else evaluation.chain.size for evaluation in passes)
+    bounds = [[*row, builder.registers] for row in bounds]
     tables = builder.tables() | {"passes": np.array(bounds, dtype=np.intc), "n_secants": secants.row.size}
     tables |= {f"secant_{name}": table.astype(np.intc) for name, table in vars(secants).items()}
-    return Program(tables, builder.calls, builder.registers, secants.memory)
+    return Program(tables, builder.calls, builder.registers + work, secants.memory)
 
 
 class _Builder:
@@ -64,6 +70,13 @@ class _Builder:
         if term.source != ONE:
             steps += (_LOAD, 1, term.source, self._places.add(term.column)), (_MULTIPLY, 0, 0, 1)
         self._add(np.array([*steps, (_STORE, term.output, 0, self._places.add(term.row))]), term.row.size)
+
+    def add_chain(self, chain: Chain | None) -> list[int]:
+        """The fields of an scp_stored_chain."""
+        if chain is None:
+            return [0] * _CHAIN_FIELDS
+        tables = map(self._places.add, (chain.start, chain.slot, chain.partner))
+        return [chain.n, chain.n_p, chain.first_row, chain.partner.size, *tables, self._numbers.add(chain.weight)]
 
     def add_tape(self, kernel: Kernel, tape: Tape) -> None:
         steps, copies = tape.steps.copy(), kernel.copies

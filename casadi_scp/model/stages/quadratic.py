@@ -8,9 +8,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import casadi as ca
-import numpy as np
 from scipy import sparse
 
+from .chain import is_arithmetic
 from .graph import Graph
 from .terms import Terms, multiplied_out
 
@@ -18,7 +18,7 @@ from .terms import Terms, multiplied_out
 @dataclass(frozen=True)
 class Quadratic:
     hessian: Terms  # the upper triangle: `node` is the column
-    slope: Terms  # the gradient at zero, in NUMBER and the parameters
+    slope: Terms  # the gradient, in the factors as they were written, so that it keeps the digits of a small residual
 
 
 def quadratic_form(graph: Graph, terms: Terms) -> Quadratic | None:
@@ -29,17 +29,17 @@ def quadratic_form(graph: Graph, terms: Terms) -> Quadratic | None:
         return None
     if not len(terms):
         return Quadratic(terms, terms)
-    nodes, count = terms.node, len(terms)
-    forms = multiplied_out(graph, Terms.whole(graph.operands[nodes].T.ravel(), graph.numbers[nodes].T.ravel()))
-    if (forms.node >= graph.leaves).any():
+    count = len(terms)
+    factors = Terms.whole(graph.operands[terms.node].T.ravel(), graph.numbers[terms.node].T.ravel())
+    forms = multiplied_out(graph, factors)
+    if (forms.node >= graph.leaves).any() or not is_arithmetic(graph, factors.node):
         return None
-    weight = forms.weight * np.concatenate([terms.weight, np.ones(count)])[forms.row]
-    # Stacked, [weight first; second]' [second; weight first] is the symmetric matrix of the sum in [1; x; p].
-    left = sparse.csr_matrix((weight, (forms.node, forms.row)), (graph.leaves, 2 * count))
-    right = sparse.csr_matrix((weight, ((forms.row + count) % (2 * count), forms.node)), (2 * count, graph.leaves))
-    product = (left @ right).tocoo()
-    entries = Terms(product.row.astype(int) - 1, product.col.astype(int), product.data)
-    entries = entries[graph.is_variable(entries.row + 1)]
-    is_curvature = graph.is_variable(entries.node)
-    upper = entries[is_curvature & (entries.row < entries.node)]
-    return Quadratic(Terms(upper.row, upper.node - 1, upper.weight), entries[~is_curvature])
+    # The gradient of w a b is w (a' b + b' a): the slope of each factor, times the other one.
+    forms = forms[graph.is_variable(forms.node)]
+    variable, other = forms.node - 1, (forms.row + count) % (2 * count)
+    weight = forms.weight * terms.weight[forms.row % count]
+    slope = Terms(variable, factors.node[other], weight * factors.weight[other]).merged()
+    left = sparse.csr_matrix((weight, (variable, other)), (graph.n, 2 * count))
+    right = sparse.csr_matrix((forms.weight, (forms.row, variable)), (2 * count, graph.n))
+    upper = sparse.triu(left @ right, format="coo")
+    return Quadratic(Terms(upper.row.astype(int), upper.col.astype(int), upper.data), slope)

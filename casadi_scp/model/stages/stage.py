@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from ..expressions import Expression, Indices, Vector, from_vector, nonzeros
 from .graph import NUMBER, Graph
@@ -31,13 +32,17 @@ class Stage:
     numbers: Vector
     rows: Indices
     is_foreign: bool = False  # it is MX, or calls Functions
+    has_guards: bool = False  # an if_else may hide a branch that is not finite
+    # Nodes of the graph that the values may take from this stage: their formulas, and the nodes in each copy.
+    offered: Expression = None
+    offered_nodes: Indices = field(default_factory=lambda: np.zeros((0, 1), dtype=int))
 
     @property
     def copies(self) -> int:
         return self.variables.shape[1]
 
 
-def repeated_stage(graph: Graph, copies: Copies) -> Stage:
+def repeated_stage(graph: Graph, copies: Copies, is_offered: NDArray[np.bool_]) -> Stage:
     """The formula of the copies, in symbols of its own. Their nodes are in an order in which they can be computed."""
     nodes = copies.nodes
     variables, parameters = nodes[graph.is_variable(nodes[:, 0])], nodes[graph.is_parameter(nodes[:, 0])]
@@ -66,7 +71,11 @@ def repeated_stage(graph: Graph, copies: Copies) -> Stage:
     rows = copies.term_row[list(sums)]
     column = ca.vcat(list(sums.values()))
     f, c, r = (nonzeros(column, np.flatnonzero(np.sign(rows[:, 0]) == role)) for role in (OBJECTIVE, 1, RESIDUAL))
-    return Stage(x, p, data, f, c, r, variables - 1, parameters - 1 - graph.n, numbers, rows[rows[:, 0] > 0] - 1)
+    tables = variables - 1, parameters - 1 - graph.n, numbers, rows[rows[:, 0] > 0] - 1
+    offered_nodes = computed[is_offered[computed].any(axis=1)]
+    offered = ca.vcat([value[node] for node in offered_nodes[:, model].tolist()])
+    has_guards = graph.has_guards(computed[:, model])
+    return Stage(x, p, data, f, c, r, *tables, has_guards=has_guards, offered=offered, offered_nodes=offered_nodes)
 
 
 def _entries(column: Expression) -> list[Expression]:
@@ -103,12 +112,20 @@ def single_stage(graph: Graph, terms: Terms) -> Stage:
         adding = ca.Sparsity(count, rows.size, [*starts.tolist(), count], list(range(count))).T
         c = ca.mtimes(ca.SX.ones(adding), c)
     tables = variables[:, None] - 1, parameters[:, None] - 1 - graph.n, np.zeros((0, 1)), rows[:, None] - 1
-    return Stage(x, p, ca.SX(0, 1), f, c, r, *tables)
+    return Stage(x, p, ca.SX(0, 1), f, c, r, *tables, has_guards=graph.has_guards(used))
 
 
-def whole_stage(
-    x: Expression, p: Expression, f: Expression, c: Expression, r: Expression, rows: Indices, is_foreign: bool = True
-) -> Stage:
+def stage_of_nodes(graph: Graph, nodes: Indices) -> Stage:
+    """A stage with one copy and no rows, which only offers these nodes."""
+    used = graph.below(nodes)
+    variables, parameters = used[graph.is_variable(used)], used[graph.is_parameter(used)]
+    x, p, offered = graph.expressions(variables, parameters, nodes)
+    tables = variables[:, None] - 1, parameters[:, None] - 1 - graph.n, np.zeros((0, 1)), np.zeros((0, 1), dtype=int)
+    none = ca.SX(0, 1)
+    return Stage(x, p, none, none, none, none, *tables, offered=offered, offered_nodes=nodes[:, None])
+
+
+def whole_stage(x: Expression, p: Expression, f: Expression, c: Expression, r: Expression, rows: Indices) -> Stage:
     """A stage with one copy, which takes all of x and p."""
     tables = np.arange(x.numel())[:, None], np.arange(p.numel())[:, None], np.zeros((0, 1)), rows[:, None]
-    return Stage(x, p, type(x)(0, 1), f, c, r, *tables, is_foreign)
+    return Stage(x, p, type(x)(0, 1), f, c, r, *tables, is_foreign=True)

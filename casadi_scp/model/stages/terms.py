@@ -62,16 +62,12 @@ class Terms:
 def multiplied_out(graph: Graph, terms: Terms) -> Terms:
     """The same rows, with every sum and every constant factor dissolved."""
     with np.errstate(all="ignore"):  # a weight that is not finite stays so
-        is_sum, links = _sum_links(graph)
-        # A sum with one user joins that user, in a number of rounds that is logarithmic in the length of a chain.
+        is_sum, links = _sum_links(graph, terms.node)
+        # A sum with one user joins that user.
         count = len(graph)
         links = Terms.joined(links, Terms(count + np.arange(len(terms)), terms.node, terms.weight))
         joins = (is_sum & (np.bincount(links.node, minlength=count) == 1))[links.node]
-        top, factor = np.arange(count + len(terms)), np.ones(count + len(terms))
-        moving = links.node[joins]
-        top[moving], factor[moving] = links.row[joins], links.weight[joins]
-        while (moving := moving[top[top[moving]] != top[moving]]).size:
-            factor[moving], top[moving] = factor[moving] * factor[top[moving]], top[top[moving]]
+        top, factor = follow_to_tops(count + len(terms), links[joins])
         links = links[~joins]
         links = Terms(top[links.row], links.node, factor[links.row] * links.weight)
         pending, shared = links[links.row >= count], links[links.row < count]
@@ -87,18 +83,41 @@ def multiplied_out(graph: Graph, terms: Terms) -> Terms:
         return Terms.joined(*finished, pending).merged()
 
 
-def _sum_links(graph: Graph) -> tuple[NDArray[np.bool_], Terms]:
-    """Which nodes are sums, and their operands as terms of the row with the node's number."""
-    operation, is_number, numbers = graph.operation, graph.operands == NUMBER, graph.numbers
+def follow_to_tops(count: int, links: Terms) -> tuple[Indices, Vector]:
+    """Where each of `count` nodes ends if it follows links from node to row, and the product of their weights.
+
+    The number of rounds is logarithmic in the length of the longest path.
+    """
+    top, factor, moving = np.arange(count), np.ones(count), links.node
+    top[moving], factor[moving] = links.row, links.weight
+    while (moving := moving[top[top[moving]] != top[moving]]).size:
+        factor[moving], top[moving] = factor[moving] * factor[top[moving]], top[top[moving]]
+    return top, factor
+
+
+def sum_weights(graph: Graph, nodes: Indices) -> tuple[Vector, NDArray[np.bool_]]:
+    """The weights with which each node adds up its two operands, and which of them it adds. Other nodes add none."""
+    operation, is_number, numbers = graph.operation[nodes], graph.operands[nodes] == NUMBER, graph.numbers[nodes]
     weights = _WEIGHTS[operation]
     is_used = weights != 0
     for side in range(2):
         scaled = (operation == ca.OP_MUL) & is_number[:, 1 - side] & ~is_used[:, 0]
         weights[scaled, side], is_used[scaled, side] = numbers[scaled, 1 - side], True
     divided = (operation == ca.OP_DIV) & is_number[:, 1]
-    weights[divided, 0], is_used[divided, 0] = 1 / numbers[divided, 1], True
-    weights[is_number] *= numbers[is_number]
-    return is_used[:, 0] | is_used[:, 1], Terms(np.nonzero(is_used)[0], graph.operands[is_used], weights[is_used])
+    with np.errstate(all="ignore"):
+        weights[divided, 0], is_used[divided, 0] = 1 / numbers[divided, 1], True
+        weights[is_number] *= numbers[is_number]
+    return weights, is_used
+
+
+def _sum_links(graph: Graph, roots: Indices) -> tuple[NDArray[np.bool_], Terms]:
+    """Which nodes are sums, and the operands of those that `roots` open, as terms of the row with the node's number."""
+    operation, is_number = graph.operation, graph.operands == NUMBER
+    is_scaled = (operation == ca.OP_MUL) & (is_number[:, 0] | is_number[:, 1])
+    is_sum = (_WEIGHTS[:, 0] != 0)[operation] | is_scaled | (operation == ca.OP_DIV) & is_number[:, 1]
+    nodes = graph.below(roots, is_sum)
+    weights, is_used = sum_weights(graph, nodes)
+    return is_sum, Terms(nodes[np.nonzero(is_used)[0]], graph.operands[nodes][is_used], weights[is_used])
 
 
 def with_factors_spread(graph: Graph, terms: Terms) -> Terms:

@@ -67,7 +67,7 @@ class _Solve:
         self._layout, self._options, self._subsolver, self._instance = layout, options, subsolver, instance
         model = layout.model
         self._evaluator = Evaluator(model.derivatives(), instance.p)
-        self._is_affine = not model.derivatives().jacobian_varying.size
+        self._is_affine = model.derivatives().affine
         if instance.units is None:
             units = units_at_start(model, instance, self._evaluator)
         else:

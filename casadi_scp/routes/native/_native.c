@@ -118,7 +118,7 @@ static int evaluate_model(void *pointer, int which, const double **inputs, doubl
     } else {
         memcpy(arguments.sources, inputs, (which == SCP_VALUES ? 2 : 4) * sizeof *inputs);
     }
-    if (which != SCP_VALUES) arguments.outputs[2] = outputs[2];
+    if (which == SCP_VARYING) arguments.outputs[2] = outputs[2];
     if (scp_interpret(&model->program, which, &arguments)) return 1;
     if (which == SCP_VARYING) scp_add_secant_curvature(&model->secants, model->scratch, inputs, outputs[2]);
     return 0;

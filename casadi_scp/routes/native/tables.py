@@ -51,6 +51,7 @@ def build_tables(model: Model, derivatives: Derivatives) -> Tables:
         "n_g": model.n_g,
         "n_p": model.n_p,
         "quadratic": derivatives.quadratic,
+        "affine": derivatives.affine,
         "n_jacobian_varying": derivatives.jacobian_varying.size,
         "n_hessian": derivatives.hessian_row.size,
         "n_hessian_constant": derivatives.n_hessian_constant,
@@ -61,6 +62,7 @@ def build_tables(model: Model, derivatives: Derivatives) -> Tables:
     }
     arrays = {
         "row_kind": row_kind,
+        "row_degree": derivatives.row_degree,
         "row_left": ties.left,
         "row_right": ties.right,
         "row_cone": ties.in_cone,

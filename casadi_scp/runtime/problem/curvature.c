@@ -12,9 +12,7 @@
 static void find_curved_rows(scp_model *model) {
     const scp_problem *problem = model->problem;
     model->has_curved_cones = 0;
-    for (int i = 0; i < problem->m; i++) model->is_curved_row[i] = 0;
-    for (int e = 0; e < problem->n_jacobian_varying; e++)
-        model->is_curved_row[problem->jacobian_row[problem->jacobian_varying[e]]] = 1;
+    for (int i = 0; i < problem->m; i++) model->is_curved_row[i] = problem->row_degree[i] > SCP_DEGREE_AFFINE;
     for (int b = 0; b < problem->n_blocks; b++) {
         int *whole = model->is_curved_row + problem->block_row[problem->block_start[b]];
         for (int k = problem->block_start[b]; k < problem->block_start[b + 1]; k++)

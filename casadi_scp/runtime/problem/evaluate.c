@@ -16,7 +16,7 @@ SCP_API void scp_unscale_x(const scp_model *model, const scp_point *point, doubl
 SCP_API int scp_evaluate_constants(scp_model *model) {
     const scp_problem *problem = model->problem;
     const double *inputs[] = {model->input->p};
-    double *outputs[] = {model->user_slope, model->user_jacobian, model->user_hessian};
+    double *outputs[] = {model->user_jacobian, model->user_hessian};
     return run_function(model, SCP_CONSTANTS, inputs, outputs) &&
            scp_all_finite(problem->jacobian_start[problem->n], model->user_jacobian) &&
            scp_all_finite(problem->n_hessian_constant, model->user_hessian);
@@ -105,21 +105,16 @@ SCP_API int scp_differentiate(scp_model *model, const scp_point *point, const do
     const double *inputs[] = {model->user_x, model->input->p, &weight, model->user_y};
     double *outputs[] = {model->gradient, model->user_varying, model->user_hessian + problem->n_hessian_constant};
     scp_unscale_x(model, point, model->user_x);
-    if (!scp_is_quadratic_program(model->problem)) {
+    if (!scp_is_quadratic_program(problem)) {
         if (sigma) scp_scatter(model, sigma, model->scratch_rows);
         for (int i = 0; i < problem->m; i++)
             model->user_y[i] = sigma ? model->scratch_rows[n + i] * model->row_scale[n + i] : 0;
-        if (!run_function(model, SCP_VARYING, inputs, outputs)) return 0;
-        for (int e = 0; e < problem->n_jacobian_varying; e++)
-            model->user_jacobian[problem->jacobian_varying[e]] = model->user_varying[e];
-        if (!scp_all_finite(n_varying, outputs[2])) drop_curvature_on_bounds(model, point);
-        scp_scale_derivatives(model, 0);
     }
-    if (problem->quadratic) {
-        scp_copy(n, model->user_slope, model->gradient);
-        scp_add_hessian_product(model->problem, problem->n_hessian_constant, model->user_hessian, model->user_x,
-                                model->gradient);
-    }
+    if (!run_function(model, SCP_VARYING, inputs, outputs)) return 0;
+    for (int e = 0; e < problem->n_jacobian_varying; e++)
+        model->user_jacobian[problem->jacobian_varying[e]] = model->user_varying[e];
+    if (!scp_all_finite(n_varying, outputs[2])) drop_curvature_on_bounds(model, point);
+    scp_scale_derivatives(model, 0);
     for (int j = 0; j < n; j++) model->gradient[j] *= model->objective_scale * model->x_unit[j];
     return scp_all_finite(n, model->gradient) && scp_all_finite(problem->n_jacobian_varying, model->user_varying) &&
            scp_all_finite(n_varying, outputs[2]);

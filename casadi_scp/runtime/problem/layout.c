@@ -6,8 +6,8 @@
 SCP_API void scp_take_model(scp_model *model, scp_memory *memory) {
     const scp_problem *problem = model->problem;
     scp_layout *layout = &model->layout;
-    SCP_TAKE(memory, problem->n, &model->gradient, &model->user_x, &model->user_slope, &model->x_unit,
-             &model->shift_share, &model->scratch_x);
+    SCP_TAKE(memory, problem->n, &model->gradient, &model->user_x, &model->x_unit, &model->shift_share,
+             &model->scratch_x);
     model->user_y = scp_take_reals(memory, problem->m);
     SCP_TAKE(memory, (size_t)problem->n + problem->m, &layout->lower, &layout->upper, &model->row_scale,
              &model->scratch_rows);

@@ -31,7 +31,7 @@ typedef struct {
     scp_layout layout;
 
     double *gradient, *jacobian, *hessian;
-    double *user_x, *user_y, *user_slope, *user_jacobian, *user_hessian, *user_varying;
+    double *user_x, *user_y, *user_jacobian, *user_hessian, *user_varying;
     int derivative_calls;
 
     double *row_scale, *x_unit; /* scaled row = row_scale * user's row; x_unit = 1 / row_scale */
@@ -46,7 +46,7 @@ typedef struct {
     double *scratch_x, *scratch_rows, *scratch_G; /* hold nothing between calls */
 } scp_model;
 
-static inline int scp_is_affine(const scp_problem *problem) { return problem->n_jacobian_varying == 0; }
+static inline int scp_is_affine(const scp_problem *problem) { return problem->affine; }
 static inline int scp_is_quadratic_program(const scp_problem *problem) {
     return scp_is_affine(problem) && problem->quadratic;
 }

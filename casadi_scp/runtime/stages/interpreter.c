@@ -2,6 +2,7 @@
  *
  * Each step is a short loop over the copies, so the cost of decoding it is shared and the arithmetic is vectorised. */
 #include "../base/dense.h"
+#include "chain.c"
 
 /* As SCP_HOT, but without fused multiply-add, under which a * b - a * b is not zero. */
 #ifndef SCP_WIDE
@@ -41,6 +42,8 @@ enum {
 /* clang-format on */
 
 enum { SCP_LANES = 16, SCP_FEW_LANES = 4, SCP_PASS_OUTPUTS = 4 };
+/* The work array of a pass's chain, as a source and as an output. */
+enum { SCP_WORK_SOURCE = 5, SCP_WORK_OUTPUT = SCP_PASS_OUTPUTS };
 
 typedef struct {
     int operation, target, first, second, third;
@@ -50,9 +53,16 @@ typedef struct {
     int start, stop, copies;
 } scp_kernel;
 
+/* An scp_chain whose tables lie in `places` and `numbers`. All is zero if a pass has none. */
 typedef struct {
-    int start, stop; /* of its kernels */
+    int n, n_p, first_row, rows, start, slot, partner, weight;
+} scp_stored_chain;
+
+typedef struct {
+    int start, first_sum, stop; /* of its kernels. The chain runs before the sums. */
     int sizes[SCP_PASS_OUTPUTS];
+    scp_stored_chain chain;
+    int work; /* the register at which the chain's array starts */
 } scp_pass;
 
 typedef struct {
@@ -66,8 +76,8 @@ typedef struct {
 
 /* One run of a pass. */
 typedef struct {
-    const double *sources[4]; /* x, p, the weight of f, the multipliers of c */
-    double *outputs[SCP_PASS_OUTPUTS];
+    const double *sources[SCP_WORK_SOURCE + 1]; /* the caller gives x, p, the weight of f and the multipliers of c */
+    double *outputs[SCP_WORK_OUTPUT + 1];
     void *context;
     int (*call)(void *context, int function); /* returns nonzero if it failed */
 } scp_pass_arguments;
@@ -164,11 +174,8 @@ SCP_DEFINE_LANES(run_all_lanes, SCP_LANES)
 SCP_DEFINE_LANES(run_few_lanes, SCP_FEW_LANES)
 SCP_DEFINE_LANES(run_one_lane, 1)
 
-/* Returns nonzero if a call failed. */
-SCP_API int scp_interpret(const scp_program *program, int which, const scp_pass_arguments *arguments) {
-    const scp_pass *pass = program->passes + which;
-    for (int k = 0; k < SCP_PASS_OUTPUTS; k++) scp_fill(pass->sizes[k], 0, arguments->outputs[k]);
-    for (int k = pass->start; k < pass->stop; k++) {
+static int run_kernels(const scp_program *program, const scp_pass_arguments *arguments, int start, int stop) {
+    for (int k = start; k < stop; k++) {
         const scp_kernel kernel = program->kernels[k];
         for (int copy = 0; copy < kernel.copies; copy += SCP_LANES) {
             const int count = kernel.copies - copy < SCP_LANES ? kernel.copies - copy : SCP_LANES;
@@ -179,4 +186,26 @@ SCP_API int scp_interpret(const scp_program *program, int which, const scp_pass_
         }
     }
     return 0;
+}
+
+/* Returns nonzero if a call failed. */
+SCP_API int scp_interpret(const scp_program *program, int which, scp_pass_arguments *arguments) {
+    const scp_pass *pass = program->passes + which;
+    const scp_stored_chain stored = pass->chain;
+    const int *places = program->places;
+    const scp_chain chain = {stored.n,
+                             stored.n_p,
+                             stored.first_row,
+                             stored.rows,
+                             places + stored.start,
+                             places + stored.slot,
+                             places + stored.partner,
+                             program->numbers + stored.weight};
+    double *work = program->registers + pass->work;
+    arguments->sources[SCP_WORK_SOURCE] = arguments->outputs[SCP_WORK_OUTPUT] = work;
+    for (int k = 0; k < SCP_PASS_OUTPUTS; k++) scp_fill(pass->sizes[k], 0, arguments->outputs[k]);
+    scp_fill(chain.first_row, 0, work);
+    if (run_kernels(program, arguments, pass->start, pass->first_sum)) return 1;
+    if (chain.first_row) scp_run_chain(&chain, arguments->sources[0], arguments->sources[1], work);
+    return run_kernels(program, arguments, pass->first_sum, pass->stop);
 }
