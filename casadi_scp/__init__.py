@@ -9,6 +9,7 @@ from .formats import read
 from .model.constraints import albert, hermitian_psd, nonneg, psd, quaternion_psd, rotated_soc, soc, svec
 from .model.determinant import log_det
 from .opti import from_opti, solve_opti
+from .plugin import register, unregister
 from .routes.casadi.callbacks import barrier_gradient, projection, reraising
 from .solution import Solution
 from .solver import Solver, certify, solve
@@ -42,10 +43,12 @@ __all__ = [
     "psd",
     "quaternion_psd",
     "read",
+    "register",
     "reraising",
     "rotated_soc",
     "soc",
     "solve",
     "solve_opti",
     "svec",
+    "unregister",
 ]

@@ -2,30 +2,34 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import casadi as ca
 
 from .errors import ModelError
-from .export.function import Policy, as_function
-from .ipopt_options import translate
+from .export.function import as_function
+from .ipopt_options import Translation, translate
+from .model.model import as_cone_list
+from .nlp_forms import as_nlp_dict
 from .solver import Solver
 
 
-def nlpsol(name: str, nlp: Mapping[str, Any], options: Mapping[str, Any] | None = None, cones: Any = ()) -> ca.Function:
+def nlpsol(name: str, nlp: Any, options: Mapping[str, Any] | None = None, cones: Any = ()) -> ca.Function:
     """A `casadi.Function` with the inputs, outputs and `stats()` of `casadi.nlpsol`, subject to further `cones`.
 
     `options` holds those of `Solver`, and those of `casadi.nlpsol` and IPOPT, flat or nested. A warning lists the ones
     that have no effect here. A failed solve raises only with the option `error_on_fail`.
     """
-    if isinstance(nlp, str):
+    if isinstance(nlp, str) and nlp.isidentifier():
         raise ModelError(f"scp.nlpsol takes no plugin. Leave out {nlp!r}: scp.nlpsol(name, nlp, options, cones).")
     translation = translate({} if options is None else options)
-    solver = Solver(nlp, cones, **translation.options)
-    policy = Policy(translation.error_on_fail, like_nlpsol=True, use_multipliers=translation.use_multipliers)
-    function = as_function(solver._model, solver._run, name, policy)
-    if translation.ignored:
-        warnings.warn(f"These options have no effect on casadi_scp: {', '.join(translation.ignored)}.", stacklevel=2)
+    translation.cones += as_cone_list(cones)
+    function = solver_function(name, nlp, translation, accepts_almost=False)
+    translation.warn_of_ignored()
     return function
+
+
+def solver_function(name: str, nlp: Any, translation: Translation, accepts_almost: bool) -> ca.Function:
+    solver = Solver(as_nlp_dict(nlp), translation.cones, **translation.options)
+    return as_function(solver._model, solver._run, name, translation.policy(accepts_almost))

@@ -13,59 +13,90 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from .errors import ModelError, suggestion
-from .model.model import SYMBOLIC_WORK
+from .errors import ModelError, suggestion, warn_caller
+from .export.function import Policy
+from .model.instance import INFINITE
+from .model.model import SYMBOLIC_WORK, as_cone_list
 from .options import NAMES
 
-_RENAMED = {
-    "ipopt.tol": "tol",
-    "ipopt.acceptable_tol": "acceptable_tol",
-    "ipopt.max_iter": "max_iter",
-    "ipopt.mu_init": "mu",
-    "ipopt.mu_linear_decrease_factor": "mu_decrease",
-}
+_RENAMED = {"ipopt.max_iter": "max_iter", "ipopt.mu_init": "mu", "ipopt.mu_linear_decrease_factor": "mu_decrease"}
+_TOLERANCES = {"ipopt.tol": "tol", "ipopt.acceptable_tol": "acceptable_tol"}
+_LOOSEST = 1e-2  # IPOPT takes any tolerance, but by default accepts no larger violation than this
 _TIME_LIMITS = ("ipopt.max_wall_time", "ipopt.max_cpu_time")
+_INFINITIES = ("ipopt.nlp_lower_bound_inf", "ipopt.nlp_upper_bound_inf")
 _TABLE_LEVEL = 5  # the print_level from which IPOPT shows its iterations
 _PRINTING = re.compile(r"print|verbose|output|warn|time$|timing_statistics|^ipopt\.sb$")
 _COMMON = ("print_time", "ipopt.sb")  # known without loading IPOPT to ask
+_OURS = (*NAMES, "cones")
 
 
 @dataclass
 class Translation:
     options: dict[str, Any] = field(default_factory=dict)
+    cones: list[Any] = field(default_factory=list)
     error_on_fail: bool = False
     use_multipliers: bool = True
     ignored: list[str] = field(default_factory=list)
 
+    def policy(self, accepts_almost: bool) -> Policy:
+        return Policy(
+            self.error_on_fail, like_nlpsol=True, use_multipliers=self.use_multipliers, accepts_almost=accepts_almost
+        )
 
-def translate(given: Mapping[str, Any]) -> Translation:
-    """Our own options take precedence over IPOPT's."""
+    def warn_of_ignored(self) -> None:
+        if self.ignored:
+            warn_caller(f"These options have no effect on casadi_scp: {', '.join(self.ignored)}.")
+
+
+def translate(given: Mapping[str, Any], names_ipopt: bool = False) -> Translation:
+    """Our own options take precedence over IPOPT's.
+
+    A program that `names_ipopt` has had its options checked by it, so IPOPT is not loaded to ask about them.
+    """
     if not isinstance(given, Mapping):
         raise ModelError(f"options must be a dict, but is a {type(given).__name__}. Pass cones as cones=[...].")
     result, own = Translation(), {}
-    for name, value in _flattened(given):
-        if name in NAMES:
+    for label, value in _flattened(given):
+        name = _meaning_of(label)
+        if name in _OURS:
             own[name] = value
-        else:
-            _apply(name, value, result)
+        elif not _apply(name, value, result):
+            if not names_ipopt:
+                _require_known(name, label)
+            if not _PRINTING.search(name):
+                result.ignored.append(label)
+    if names_ipopt and not own.get("expand", True):
+        del own["expand"]  # to CasADi, False is the same as no choice
+    result.cones = as_cone_list(own.pop("cones", None))
     result.options |= own
     return result
 
 
 def _flattened(options: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     for name, value in options.items():
-        if name == "ipopt":
+        if name in ("ipopt", "scp"):
             if not isinstance(value, Mapping):
-                raise ModelError(f"The option ipopt must be a dict of IPOPT's options, but is {value!r}.")
-            yield from ((f"ipopt.{inner}", entry) for inner, entry in value.items())
+                raise ModelError(f"The option {name} must be a dict of options, but is {value!r}.")
+            yield from ((f"{name}.{inner}", entry) for inner, entry in value.items())
         else:
             yield str(name), value
 
 
-def _apply(name: str, value: Any, result: Translation) -> None:
+def _meaning_of(label: str) -> str:
+    """Under "scp" stand our options, and IPOPT's where a program has changed nothing but the plugin's name."""
+    if not label.startswith("scp."):
+        return label
+    name = label.removeprefix("scp.")
+    return name if name in _OURS else f"ipopt.{name}"
+
+
+def _apply(name: str, value: Any, result: Translation) -> bool:
+    """Returns whether the option has a counterpart."""
     options = result.options
     if name in _RENAMED:
         options[_RENAMED[name]] = value
+    elif name in _TOLERANCES:
+        options[_TOLERANCES[name]] = min(_number(name, value), _LOOSEST)
     elif name in _TIME_LIMITS:
         options["max_time"] = min(_number(name, value), options.get("max_time", math.inf))
     elif name == "ipopt.print_level":
@@ -78,15 +109,29 @@ def _apply(name: str, value: Any, result: Translation) -> None:
         result.error_on_fail = _choice(name, value, {True: True, False: False})
     elif name == "iteration_callback":
         options["callback"] = _observer(value)
-    elif name == "discrete" and np.any(value):
+    else:
+        _refuse_another_problem(name, value)
+        return False
+    return True
+
+
+def _refuse_another_problem(name: str, value: Any) -> None:
+    if name == "discrete" and np.any(value):
         raise ModelError("The option 'discrete' makes variables integers, and only real variables are supported.")
-    elif name == "ipopt.obj_scaling_factor" and _number(name, value) < 0:
+    if name == "ipopt.obj_scaling_factor" and _number(name, value) < 0:
         raise ModelError(f"A negative {name!r} maximises f. Minimise -f instead; scaling is automatic.")
-    elif name not in _COMMON and not _is_known_to_casadi(name):
-        known = [*NAMES, *_RENAMED, *_TIME_LIMITS, "ipopt.print_level", "print_time", "error_on_fail"]
-        raise ModelError(f"{name!r} is no option of casadi_scp, nlpsol or IPOPT. {suggestion(name, known)}")
-    elif not _PRINTING.search(name):
-        result.ignored.append(name)
+    if name == "ipopt.mu_target" and _number(name, value) > 0:
+        raise ModelError(f"A positive {name!r} asks for the minimum of a barrier problem. Add the barrier to f.")
+    if name in _INFINITIES and abs(_number(name, value)) < INFINITE:
+        raise ModelError(f"{name!r} drops the bounds beyond {value:g}. Make those bounds infinite instead.")
+
+
+def _require_known(name: str, label: str) -> None:
+    if name in _COMMON or _is_known_to_casadi(name):
+        return
+    known = [*_OURS, *_RENAMED, *_TOLERANCES, *_TIME_LIMITS, "ipopt.print_level", "print_time", "error_on_fail"]
+    advice = suggestion(label.removeprefix("scp."), known)
+    raise ModelError(f"{label!r} is no option of casadi_scp, nlpsol or IPOPT. {advice}")
 
 
 def _number(name: str, value: Any) -> float:
@@ -96,9 +141,9 @@ def _number(name: str, value: Any) -> float:
 
 
 def _choice(name: str, value: Any, meanings: Mapping[Any, Any]) -> Any:
-    for choice, meaning in meanings.items():
-        if isinstance(value, str | numbers.Number | np.bool_) and value == choice:
-            return meaning
+    choice = value.lower() if isinstance(value, str) else value
+    if isinstance(choice, str | numbers.Number | np.bool_) and choice in meanings:
+        return meanings[choice]
     raise ModelError(f"The option {name} must be {' or '.join(map(repr, meanings))}, but is {value!r}.")
 
 

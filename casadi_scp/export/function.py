@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
-from typing import Any
+from typing import Any, NoReturn
 
 import casadi as ca
 import numpy as np
@@ -17,7 +17,7 @@ from ..analysis.parameters import parameter_multipliers
 from ..analysis.refinement import Refinement
 from ..analysis.sensitivity import Data, Results, Sensitivity, describe_doubts
 from ..analysis.stats import stats_of
-from ..errors import DerivativeWarning, ModelError
+from ..errors import CasadiError, DerivativeWarning, ModelError
 from ..model.expressions import Vector
 from ..model.instance import Instance, read_instance
 from ..model.model import SYMBOLIC_WORK, Model
@@ -44,6 +44,14 @@ class Policy:
     error_on_fail: bool
     like_nlpsol: bool = False  # every call solves, and a failure that does not raise shows only in `stats()`
     use_multipliers: bool = True
+    accepts_almost: bool = False  # `almost_solved` is a success, as IPOPT's acceptable level is
+
+    def succeeds(self, outcome: Outcome) -> bool:
+        return outcome.status == "solved" or self.accepts_almost and outcome.status == "almost_solved"
+
+    def stats(self, outcome: Outcome) -> dict[str, Any]:
+        success = {"success": True, "unified_return_status": "SOLVER_RET_SUCCESS"}
+        return stats_of(outcome) | (success if self.succeeds(outcome) else {})
 
 
 class SolverFunction(ca.Function):
@@ -55,6 +63,15 @@ class SolverFunction(ca.Function):
 
     def stats(self, memory: int = 0) -> dict[str, Any]:
         return self._stats_of_last_solve()
+
+    def serialize(self, *arguments: Any) -> NoReturn:
+        """CasADi would write the Callback's name without its code, and only `load` would fail."""
+        raise CasadiError(
+            f"The solver {self.name()!r} calls Python, so it cannot be saved or pickled. Save the problem and build "
+            "the solver again, pickle a casadi_scp.Solver, or write C with its method `generate`."
+        )
+
+    save = serialize
 
     def __copy__(self) -> SolverFunction:
         return SolverFunction(self, self._stats_of_last_solve)
@@ -70,7 +87,9 @@ def as_function(model: Model, run: Callable[[Instance], Outcome], name: str, pol
             "underscores; 'null', 'jac' and 'hess' are reserved."
         )
     with SYMBOLIC_WORK:
-        x, p, g = (ca.Sparsity.dense(*shape) for shape in (model.x_shape, model.p_shape, (model.n_g, 1)))
+        is_row = policy.like_nlpsol and model.g_shape == (1, model.n_g)
+        g_shape = model.g_shape if is_row else (model.n_g, 1)
+        x, p, g = (ca.Sparsity.dense(*shape) for shape in (model.x_shape, model.p_shape, g_shape))
         inputs = dict(zip(_INPUTS, [x, p, x, x, g, g, x, g], strict=True))
         outputs = dict(zip(_OUTPUTS, [x, ca.Sparsity.scalar(), g, x, g, p], strict=True))
         solves = _Solves(model, run, policy)
@@ -110,7 +129,7 @@ class _Solves:
     def stats(self) -> dict[str, Any]:
         if self._last is None:
             raise RuntimeError("There are no stats: the solver has not been called, or its last call was cut short.")
-        return stats_of(self._last)
+        return self._policy.stats(self._last)
 
     def values(self, inputs: Sequence[Vector]) -> _Lazy:
         solve = self._at(inputs, anew=self._policy.like_nlpsol)
@@ -152,30 +171,34 @@ class _Solves:
             last, self._last = self._last, None  # a call that raises must not leave the success of the one before
             instance = self._instance(dict(zip(_INPUTS, inputs, strict=True)), last)
             slot[:] = [_Solve(self._model, instance, self._run(instance))]
-        solve, policy = slot[0], self._policy
-        self._last, status = solve.outcome, solve.outcome.status
-        if status != "solved" and (policy.error_on_fail or not policy.like_nlpsol):
-            report = (
-                f"The solve ended with the status {status!r}. {explain(self._model, solve.instance, solve.outcome)}"
-            )
-            if policy.error_on_fail and status != "almost_solved":
-                raise RuntimeError(report)
-            warnings.warn(report, RuntimeWarning, stacklevel=1)
-        return solve
+        self._last = slot[0].outcome
+        self._report_failure(slot[0])
+        return slot[0]
+
+    def _report_failure(self, solve: _Solve) -> None:
+        policy, status = self._policy, solve.outcome.status
+        if policy.succeeds(solve.outcome) or policy.like_nlpsol and not policy.error_on_fail:
+            return
+        report = f"The solve ended with the status {status!r}. {explain(self._model, solve.instance, solve.outcome)}"
+        if policy.like_nlpsol or policy.error_on_fail and status != "almost_solved":
+            raise RuntimeError(report)
+        warnings.warn(report, RuntimeWarning, stacklevel=1)
 
     def _instance(self, arguments: dict[str, Vector], last: Outcome | None) -> Instance:
         given = np.concatenate([arguments.pop("lam_x0"), arguments.pop("lam_g0")])
-        return replace(read_instance(self._model, arguments), multipliers=self._warm_multipliers(given, last))
+        multipliers = warm_multipliers(self._model, given, last) if self._policy.use_multipliers else None
+        return replace(read_instance(self._model, arguments), multipliers=multipliers)
 
-    def _warm_multipliers(self, given: Vector, last: Outcome | None) -> Vector | None:
-        """All the multipliers to start from, or None where a cold start is the better bet."""
-        # An omitted input arrives as zeros.
-        if not (self._policy.use_multipliers and given.any() and np.isfinite(given).all()):
-            return None
-        if last is not None and np.abs(given - last.multipliers[: given.size]).max() <= _ECHO * np.abs(given).max():
-            return last.multipliers if last.status in ("solved", "almost_solved") else None
-        # No input holds the multipliers of h and the cones, and the others are of little use without them.
-        return given if self._model.m == self._model.n_g else None
+
+def warm_multipliers(model: Model, given: Vector, last: Outcome | None) -> Vector | None:
+    """All the multipliers to start from, or None where a cold start is the better bet. `given` are over [x; g]."""
+    # Omitted ones arrive as zeros.
+    if not (given.any() and np.isfinite(given).all()):
+        return None
+    if last is not None and np.abs(given - last.multipliers[: given.size]).max() <= _ECHO * np.abs(given).max():
+        return last.multipliers if last.status in ("solved", "almost_solved") else None
+    # Those of h and the cones cannot be given, and the others are of little use without them.
+    return given if model.m == model.n_g else None
 
 
 def _lazy(*values: Any) -> _Lazy:

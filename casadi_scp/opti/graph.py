@@ -43,7 +43,7 @@ class OptiGraph:
         is_given = self._source >= symbols.numel()
         self.sets_duals = bool(is_given[self._ends[3] :].any())
         spare_values = [np.concatenate(snapshot.values(symbol)) for symbol in spare]
-        stored = np.concatenate([*snapshot.values(problem.symbols), *spare_values, np.zeros(parts[3].numel())])
+        stored = np.concatenate([*problem.values(snapshot), *spare_values, np.zeros(parts[3].numel())])
         stored[is_given & np.isnan(stored)] = 0.0
         snapshot.require_values([*problem.parameters, *spare], stored[self._ends[1] : self._ends[3]])
         self.x0 = stored[: self._ends[1]]

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -22,6 +23,25 @@ from .graph import OptiGraph
 from .problem import advising_on_matrices
 from .solution import OptiSolution
 from .solve import Kept, check_arguments
+
+
+class Signature(NamedTuple):
+    inputs: Sequence[Any]
+    outputs: Sequence[Any]
+    names: list[Any]  # none, or a list for each side
+    options: dict[str, Any]
+
+
+def read_signature(inputs: Any, outputs: Any, *names_and_options: Any) -> Signature:
+    """What follows the name in any form of `opti.to_function`."""
+    names = list(names_and_options)
+    options = dict(names.pop()) if names and isinstance(names[-1], Mapping) else {}
+    if isinstance(inputs, Mapping):
+        names = [outputs, *names]
+        inputs, outputs = _picked(inputs, names)
+    if not all(isinstance(given, list | tuple) for given in (inputs, outputs, *names)) or len(names) not in (0, 2):
+        raise ModelError("to_function takes a list of inputs and a list of outputs, and then perhaps their names.")
+    return Signature(inputs, outputs, names, options)
 
 
 class OptiModel:
@@ -43,15 +63,13 @@ class OptiModel:
         Lists of names for the inputs and outputs may follow, and then a dict of options. A failed solve raises only
         with the option `error_on_fail`; `stats()` of the Function describes its last solve.
         """
-        names = list(names_and_options)
-        options = dict(names.pop()) if names and isinstance(names[-1], Mapping) else {}
-        if isinstance(inputs, Mapping):
-            names = [outputs, *names]
-            inputs, outputs = _picked(inputs, names)
-        if not all(isinstance(given, list | tuple) for given in (inputs, outputs, *names)) or len(names) not in (0, 2):
-            raise ModelError("to_function takes a list of inputs and a list of outputs, and then perhaps their names.")
-        policy = Policy(error_on_fail=bool(options.pop("error_on_fail", False)), like_nlpsol=True)
-        options.pop("helper_options", None)
+        signature = read_signature(inputs, outputs, *names_and_options)
+        return self._function(name, signature, Policy(error_on_fail=False, like_nlpsol=True))
+
+    def _function(self, name: str, signature: Signature, policy: Policy) -> ca.Function:
+        inputs, outputs, names, options = signature
+        policy = replace(policy, error_on_fail=bool(options.get("error_on_fail", policy.error_on_fail)))
+        options = {key: value for key, value in options.items() if key not in ("error_on_fail", "helper_options")}
         with SYMBOLIC_WORK:
             graph, solver = self._graph(dict(enumerate(inputs)), dict(enumerate(outputs)))
             inner = as_function(solver._model, solver._run, name, policy)

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -15,7 +16,7 @@ import numpy as np
 
 from ..errors import ModelError
 from ..model.constraints import Constraint, psd, soc
-from ..model.expressions import Vector, from_vector
+from ..model.expressions import Indices, Vector, from_vector
 from .arrow import arrow_parts
 from .entries import stacked
 from .sameness import FrozenCones
@@ -34,7 +35,10 @@ class Places:
 
 
 class OptiProblem:
-    """The symbolic part of an Opti. `x`, `p` and `g` are in Opti's order; its matrix inequalities follow `extra`."""
+    """The symbolic part of an Opti. `x`, `p` and `g` are in Opti's order; its matrix inequalities follow `extra`.
+
+    A solver needs a variable. Where the Opti has none in use, `nx` is 0 and `x` is one that nothing depends on.
+    """
 
     def __init__(self, snapshot: Snapshot, extra: Sequence[Any]) -> None:
         self.f, self.sense, self._constraints = snapshot.f, snapshot.sense, snapshot.constraints
@@ -45,10 +49,9 @@ class OptiProblem:
         inequalities = self._place_constraints(snapshot.opti)
         baked = self._baked(snapshot)
         self.variables, self.parameters = (baked.active_symvar(kind) for kind in (ca.OPTI_VAR, ca.OPTI_PAR))
-        self.x, self.p = stacked(self.variables), stacked(self.parameters)
-        if not self.x.numel():
-            raise ModelError("The Opti has no variable in use. Call opti.minimize or opti.subject_to, or pass cones.")
-        self.symbols = ca.vertcat(self.x, self.p)
+        x, self.p = stacked(self.variables), stacked(self.parameters)
+        self.nx, self._symbols = x.numel(), ca.vertcat(x, self.p)
+        self.x = x if self.nx else ca.MX.sym("placeholder")
         self.g, lbg, ubg = (ca.densify(ca.vec(rows)) for rows in (baked.g, baked.lbg, baked.ubg))
         self.bounds = ca.Function("bounds", [self.p], [lbg, ubg])
         self.simple = find_simple_bounds(self.x, inequalities)
@@ -92,6 +95,20 @@ class OptiProblem:
     def matches(self, snapshot: Snapshot, extra: Sequence[Any]) -> bool:
         """Whether this is still the problem. A hash is a node's address, and we keep these nodes alive."""
         return (snapshot.sense, _hashes(snapshot)) == (self.sense, self._hashes) and self._extra.are(extra)
+
+    def values(self, snapshot: Snapshot) -> tuple[Vector, Vector]:
+        """The initial values of `x` and the values of `p`."""
+        x0, p = snapshot.values(self._symbols)
+        return x0 if self.nx else np.zeros(1), p
+
+    @cached_property
+    def last_rows(self) -> Indices:
+        """For each row of g, the same row where its constraint was last given. Opti has duals for those alone."""
+        last = np.arange(len(self.row_names))
+        for places in self.places.values():
+            for rows in places.rows[:-1]:
+                last[rows] = last[places.rows[-1]]
+        return last
 
     def duals(self, snapshot: Snapshot) -> list[tuple[ca.MX, list[slice]]]:
         """Each dual symbol, with the rows of g whose multipliers it sums. Opti renews them when it is given anew."""

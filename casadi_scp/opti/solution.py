@@ -18,6 +18,7 @@ from ..model.value import as_result
 from ..solution import Solution
 from .arrow import arrow_multiplier
 from .assignments import assigned, by_symbol, comparison_in
+from .live import LiveOpti
 from .problem import OptiProblem
 from .simple_bounds import SimpleBounds
 from .snapshot import Snapshot
@@ -35,6 +36,24 @@ class OptiCall:
     lbg: Vector
     ubg: Vector
 
+    def vectors(self, point: Any) -> dict[str, Vector]:
+        """x, g, lam_x and lam_g of a solution or a record, as the Opti has them: every bound is a row."""
+        simple, problem = self.simple, self.problem
+        holders = simple.holders(point.lam_x, self.lbg, self.ubg)
+        g, lam_g = np.zeros(self.lbg.size), np.zeros(self.lbg.size)
+        g[self.rows], lam_g[self.rows] = point.g, point.lam_g
+        g[simple.rows] = simple.slopes * point.x[simple.columns] + simple.offsets
+        lam_g[simple.rows[holders]] = point.lam_x[simple.columns[holders]] / simple.slopes[holders]
+        return {"x": point.x[: problem.nx], "g": g, "lam_x": np.zeros(problem.nx), "lam_g": problem.sense * lam_g}
+
+    def multipliers(self, duals: Vector) -> Vector:
+        """Those of the solver's x and g, from values of `opti.lam_g`."""
+        simple, problem = self.simple, self.problem
+        lam_g = np.zeros(self.lbg.size)
+        lam_g[np.unique(problem.last_rows)] = problem.sense * duals
+        lam_x = np.bincount(simple.columns, simple.slopes * lam_g[simple.rows], problem.x.numel())
+        return np.concatenate([lam_x, lam_g[self.rows]])
+
 
 class OptiSolution(Solution):
     """A `Solution` whose `x`, `g` and `lam_g` follow `opti.x` and `opti.g`. It pickles as a plain `Solution`."""
@@ -42,15 +61,18 @@ class OptiSolution(Solution):
     def __init__(self, solution: Solution, call: OptiCall) -> None:
         vars(self).update(vars(solution))
         self._plain, self._call = solution, call
-        simple = call.simple
-        self._holders = holders = simple.holders(solution.lam_x, call.lbg, call.ubg)
-        self.g, self.lam_g, self.lam_x = np.zeros(call.lbg.size), np.zeros(call.lbg.size), np.zeros(self.x.size)
-        self.g[call.rows], self.lam_g[call.rows] = solution.g, solution.lam_g
-        self.g[simple.rows] = simple.slopes * self.x[simple.columns] + simple.offsets
-        self.lam_g[simple.rows[holders]] = solution.lam_x[simple.columns[holders]] / simple.slopes[holders]
+        vars(self).update(call.vectors(solution))
         self.f *= call.problem.sense
-        self.lam_g *= call.problem.sense
         self._lam_g = self.lam_g.copy()  # the user may change the public one
+
+    @cached_property
+    def opti(self) -> ca.Opti:
+        """A copy of the Opti as it was solved, whose `value` reads this point."""
+        with SYMBOLIC_WORK:
+            opti, problem = self._call.snapshot.opti.copy(), self._call.problem
+            LiveOpti(opti).show(problem, self._outcome.x[: problem.nx], self._lam_g)
+        opti.stats = self._plain.stats  # its own would ask CasADi's solver
+        return opti
 
     def value(self, expression: Any, values: Any = ()) -> Any:
         """An expression of the Opti's variables, parameters and duals: a float, a 1-D array or a matrix.
@@ -110,6 +132,8 @@ class OptiSolution(Solution):
 
     def sensitivity(self) -> Vector:
         """dx/dp, with the parameters in bounds counted too."""
+        if not self.x.size:
+            return np.zeros((0, self._model.n_p))
         solution, shift = self._with_moving_bounds
         return solution.sensitivity() + shift
 
@@ -131,7 +155,7 @@ class OptiSolution(Solution):
     @cached_property
     def _primal(self) -> dict[int, Vector]:
         problem = self._call.problem
-        return by_symbol([*problem.variables, *problem.parameters], np.r_[self._outcome.x, self._instance.p])
+        return by_symbol(problem.variables, self._outcome.x) | by_symbol(problem.parameters, self._instance.p)
 
     @cached_property
     def _duals(self) -> dict[int, Vector]:
@@ -153,7 +177,8 @@ class OptiSolution(Solution):
             slopes = ca.Function("slopes", [q], [ca.jacobian(sides, q)])(from_vector(p))
             # Each row moves with the bound that its multiplier presses on.
             slopes = slopes[(np.arange(self.g.size) + self.g.size * (call.problem.sense * self._lam_g > 0)).tolist(), :]
-            simple, holders = call.simple, self._holders
+            simple = call.simple
+            holders = simple.holders(self._outcome.multipliers[: model.n], call.lbg, call.ubg)
             entries = simple.columns[holders].tolist(), simple.rows[holders].tolist()
             shift = ca.DM.triplet(*entries, from_vector(1 / simple.slopes[holders]), model.n, self.g.size) @ slopes
             step = q - from_vector(p)

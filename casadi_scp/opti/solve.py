@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextvars import ContextVar
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -10,7 +11,9 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from ..analysis.outcome import Outcome
 from ..errors import ModelError
+from ..export.function import warm_multipliers
 from ..model.expressions import Vector, nonzeros
 from ..model.instance import ARGUMENTS
 from ..model.model import SYMBOLIC_WORK, as_cone_list
@@ -23,7 +26,7 @@ from .simple_bounds import SimpleBounds
 from .snapshot import Snapshot
 from .solution import OptiCall, OptiSolution
 
-_CALLBACK: ContextVar[Any] = ContextVar("callback")
+_WATCHER: ContextVar[tuple[Any, OptiCall]] = ContextVar("watcher")
 
 
 class Kept:
@@ -32,6 +35,12 @@ class Kept:
     def __init__(self) -> None:
         self._problem: OptiProblem | None = None
         self._solvers: dict[int, tuple[Options, Solver]] = {}
+        self._outcomes: WeakKeyDictionary[Solver, Outcome] = WeakKeyDictionary()  # of each one's last solve
+
+    @property
+    def problem(self) -> OptiProblem:
+        assert self._problem is not None, "no Opti has been read"
+        return self._problem
 
     def read(self, opti: ca.Opti, cones: list[Any]) -> tuple[Snapshot, OptiProblem]:
         snapshot = Snapshot(opti)
@@ -52,10 +61,20 @@ class Kept:
             self._solvers[rows.size] = checked, solver
         return self._solvers[rows.size][1]
 
-    def solve(self, opti: ca.Opti, cones: list[Any], options: dict[str, Any], warm: Any, initial: Any) -> OptiSolution:
+    def solve(
+        self,
+        opti: ca.Opti,
+        cones: list[Any],
+        options: dict[str, Any],
+        warm: Any = None,
+        initial: Any = None,
+        duals: Vector | None = None,
+    ) -> OptiSolution:
+        """`duals` are values of `opti.lam_g` to start from, as `nlpsol` would from `lam_g0`."""
+        callback = options.get("callback")
         with SYMBOLIC_WORK:
             snapshot, problem = self.read(opti, cones)
-            x0, p = snapshot.values(problem.symbols)
+            x0, p = problem.values(snapshot)
             snapshot.require_values(problem.parameters, p)
             x0 = _start(snapshot, problem, x0 if warm is None else _point_of(warm, x0.size), initial)
             lbg, ubg = problem.bounds_at(p)
@@ -63,12 +82,22 @@ class Kept:
             if np.greater(*simple.on_x(x0.size, lbg, ubg)).any():
                 simple = SimpleBounds()  # as rows, constraints that contradict each other give `infeasible`
             rows = np.delete(np.arange(lbg.size), simple.rows)
-            solver = self.solver(problem, rows, options)
+            solver = self.solver(problem, rows, options | {"callback": _relay} if callable(callback) else options)
 
+        call = OptiCall(snapshot, problem, cones, simple, rows, lbg, ubg)
         lbx, ubx = simple.on_x(x0.size, lbg, ubg)
+        arguments = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg[rows], "ubg": ubg[rows]}
         with advising_on_matrices():
-            solution = solver(x0=x0, p=p, lbx=lbx, ubx=ubx, lbg=lbg[rows], ubg=ubg[rows], warm=_fitting(warm, solver))
-        return OptiSolution(solution, OptiCall(snapshot, problem, cones, simple, rows, lbg, ubg))
+            instance = solver._instance(_fitting(warm, solver), arguments)
+        if duals is not None:
+            multipliers = warm_multipliers(solver._model, call.multipliers(duals), self._outcomes.get(solver))
+            instance = replace(instance, multipliers=multipliers)
+        token = _WATCHER.set((callback, call))
+        try:
+            self._outcomes[solver] = outcome = solver._run(instance)
+        finally:
+            _WATCHER.reset(token)
+        return OptiSolution(solver._solution(instance, outcome), call)
 
 
 _KEPT: WeakKeyDictionary[ca.Opti, Kept] = WeakKeyDictionary()
@@ -84,14 +113,7 @@ def solve_opti(
     A later call reuses the solver if the objective, constraints, cones and options are the same.
     """
     check_arguments("solve_opti", opti, options, ("warm", "initial"))
-    callback = options.get("callback")
-    if callback is not None:
-        options["callback"] = _relay
-    token = _CALLBACK.set(callback)
-    try:
-        return _KEPT.setdefault(opti, Kept()).solve(opti, as_cone_list(cones), options, warm, initial)
-    finally:
-        _CALLBACK.reset(token)
+    return _KEPT.setdefault(opti, Kept()).solve(opti, as_cone_list(cones), options, warm, initial)
 
 
 def check_arguments(caller: str, opti: Any, options: dict[str, Any], also_known: tuple[str, ...] = ()) -> None:
@@ -107,7 +129,8 @@ def check_arguments(caller: str, opti: Any, options: dict[str, Any], also_known:
 
 def _relay(record: Any) -> Any:
     """Stands in for the callback, so that a new one needs no new solver and the kept solver holds no Opti."""
-    return _CALLBACK.get()(record)
+    callback, call = _WATCHER.get()
+    return callback(replace(record, **call.vectors(record)))
 
 
 def _point_of(warm: Any, size: int) -> Vector:
@@ -115,7 +138,7 @@ def _point_of(warm: Any, size: int) -> Vector:
         raise ModelError(f"warm must be the Solution of an earlier solve, but is a {type(warm).__name__}.")
     if warm._model.n != size:
         raise ModelError(f"warm has {warm._model.n} variables, but the Opti has {size}. Use opti.set_initial instead.")
-    return warm.x
+    return warm.x if warm.x.size else np.zeros(size)
 
 
 def _start(snapshot: Snapshot, problem: OptiProblem, point: Vector, initial: Any) -> Vector:
@@ -127,7 +150,7 @@ def _start(snapshot: Snapshot, problem: OptiProblem, point: Vector, initial: Any
     allowed = {hash(symbol) for symbol in snapshot.opti.symvar() if snapshot.kind_of(symbol) != ca.OPTI_PAR}
     if not given.keys() <= allowed:
         raise ModelError("initial holds a symbol that is no variable of this Opti. For a parameter, use set_value.")
-    return np.concatenate([given.get(key, value) for key, value in values.items()])
+    return np.concatenate([given.get(key, value) for key, value in values.items()]) if values else point
 
 
 def _fitting(warm: Solution | None, solver: Solver) -> Solution | None:

@@ -1,10 +1,14 @@
 """`scp.nlpsol` in code that was written for `casadi.nlpsol`."""
 
 import copy
+import pickle
+import shutil
+import subprocess
 
 import casadi as ca
 import numpy as np
 import pytest
+from casadi.tools import entry, struct_symSX
 from numpy.testing import assert_allclose
 
 import casadi_scp as scp
@@ -103,6 +107,79 @@ def test_options_with_a_counterpart_are_applied():
         assert (translation.options, translation.ignored) == (expected, [])
 
 
+def test_values_that_ipopt_takes_are_taken():
+    given = {"tol": 1.0, "acceptable_tol": 1e20, "warm_start_init_point": "NO", "hessian_approximation": "Exact"}
+    translation = translate({"ipopt": given})
+    assert translation.options == {"tol": 1e-2, "acceptable_tol": 1e-2, "hessian": "exact"}
+    assert not translation.use_multipliers
+
+
+def test_a_row_of_constraints_stays_a_row():
+    nlp = NLP | {"g": NLP["g"].T}
+    result, expected = scp.nlpsol("ours", nlp)(**ARGUMENTS), ca.nlpsol("theirs", "ipopt", nlp, QUIET)(**ARGUMENTS)
+    for name in ("g", "lam_g"):
+        assert result[name].shape == (1, 2)
+        assert_allclose(result[name].full(), expected[name].full(), atol=1e-6)
+
+
+def test_saving_is_refused_and_leaves_the_file(tmp_path):
+    solver, path = scp.nlpsol("solver", NLP), tmp_path / "solver.casadi"
+    path.write_text("earlier")
+    for save in (lambda: solver.save(str(path)), solver.serialize, lambda: pickle.dumps(solver)):
+        with pytest.raises(RuntimeError, match="cannot be saved"):
+            save()
+    assert path.read_text() == "earlier"
+
+
+def as_function(kind):
+    x, p = kind.sym("x", 3), kind.sym("p")
+    return ca.Function("nlp", [x, p], ca.Function("model", [X, P], [NLP["f"], NLP["g"]]).call([x, p]))
+
+
+def as_file():
+    as_function(ca.SX).save("nlp.casadi")
+    return "nlp.casadi"
+
+
+def as_library():
+    if not shutil.which("cc"):
+        pytest.skip("needs a C compiler")
+    ca.nlpsol("theirs", "ipopt", NLP).generate_dependencies("nlp.c")
+    subprocess.run(["cc", "-shared", "-fPIC", "nlp.c", "-o", "nlp.so"], check=True)
+    return "./nlp.so"
+
+
+def as_structs():
+    x, p = struct_symSX([entry("first"), entry("others", shape=2)]), struct_symSX(["target"])
+    f, g = as_function(ca.SX)(x, p)
+    return {"x": x, "p": p, "f": f, "g": g}
+
+
+@pytest.mark.parametrize(
+    "form", [lambda: as_function(ca.SX), lambda: as_function(ca.MX), as_file, as_library, as_structs]
+)
+def test_each_form_of_a_problem(form, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result, expected = (scp.nlpsol("solver", nlp)(**ARGUMENTS) for nlp in (form(), NLP))
+    for name in ("x", "lam_g"):
+        assert_allclose(result[name].full(), expected[name].full(), atol=1e-6)
+
+
+def test_a_problem_from_an_ampl_file(tmp_path):
+    header = ["g3 1 1 0", "1 1 1 0 0", "1 1", "0 0", "1 1 1", "0 0 0 1", "0 0 0 0 0", "0 0", "0 0", "0 0 0 0 0"]
+    square_at_most_one, distance_to_two = "C0,o5,v0,n2,r,1 1", "O0 0,o5,o0,v0,n-2,n2"
+    path, builder = tmp_path / "problem.nl", ca.NlpBuilder()
+    path.write_text("\n".join([*header, *square_at_most_one.split(","), *distance_to_two.split(","), ""]))
+    builder.import_nl(str(path))
+    assert float(scp.nlpsol("solver", builder)(ubg=builder.g_ub)["x"]) == pytest.approx(1)
+
+
+def test_bad_forms_of_a_problem():
+    for problem, cause in [("absent.casadi", "cannot be loaded"), (ca.Function("f", [X], [X]), r"must map \(x, p\)")]:
+        with pytest.raises(scp.ModelError, match=cause):
+            scp.nlpsol("solver", problem)
+
+
 def test_limited_memory_needs_no_second_derivatives():
     options = {"ipopt.hessian_approximation": "limited-memory"}
     assert translate(options).options == {"hessian": "quasi_newton"}
@@ -162,6 +239,9 @@ def test_an_iteration_callback_sees_every_call_and_can_stop_it():
         ({"ipopt.warm_start_init_point": True}, "'yes' or 'no'"),
         ({"discrete": [True, False, False]}, "integers"),
         ({"ipopt.obj_scaling_factor": -1}, "maximises"),
+        ({"ipopt.mu_target": 0.1}, "barrier problem"),
+        ({"ipopt.nlp_upper_bound_inf": 1e3}, "drops the bounds"),
+        ({"scp": {"max_itre": 1}}, "'scp.max_itre' is no option.* Did you mean 'max_iter'"),
         ({"iteration_callback": print}, "casadi.Callback"),
         ([scp.soc(1, X)], "cones="),
     ],

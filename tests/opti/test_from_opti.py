@@ -162,5 +162,3 @@ def test_from_opti_refuses_at_once():
     for keywords, cause in [({"warm": None}, "takes no 'warm'"), ({"maxiter": 1}, "Did you mean 'max_iter'")]:
         with pytest.raises(scp.ModelError, match=cause):
             scp.from_opti(opti, **keywords)
-    with pytest.raises(scp.ModelError, match="no variable in use"):
-        scp.from_opti(ca.Opti())

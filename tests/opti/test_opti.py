@@ -332,7 +332,6 @@ FAULTS = {
     r"parameter opti\d+_p_1 \(test_opti.py:\d+\) has no value": lambda opti, x: opti.subject_to(x <= opti.parameter()),
     r"matrix inequality at test_opti.py:\d+.* not symmetric": lambda opti, x: opti.subject_to(opti.variable(2, 2) >= 0),
     r"bounds 2 and 1 leave no value for opti.g\[0\]": lambda opti, x: opti.subject_to(opti.bounded(2, x, 1)),
-    r"no variable in use": lambda opti, x: opti.minimize(1),
     r"'stray', which is no variable": lambda opti, x: {"cones": [scp.nonneg(ca.MX.sym("stray"))]},
     r"no variable or parameter of this Opti": lambda opti, x: {"cones": [scp.nonneg(ca.Opti().variable())]},
     r"is SX": lambda opti, x: {"cones": [scp.nonneg(ca.SX.sym("s"))]},
@@ -356,8 +355,6 @@ def test_faults_are_refused_also_after_a_good_solve(message):
 
 
 def test_other_faults():
-    with pytest.raises(scp.ModelError, match="no variable in use"):
-        scp.solve_opti(ca.Opti())
     with pytest.raises(scp.ModelError, match="must be a casadi.Opti"):
         scp.solve_opti({"x": ca.SX.sym("x")})
     opti, _, _ = nearest_point("lower")
@@ -368,3 +365,27 @@ def test_other_faults():
     with pytest.raises((RuntimeError, scp.ModelError), match="Use ==, "):
         opti.subject_to(opti.x != 1)
         scp.solve_opti(opti)
+
+
+def test_an_opti_without_variables_is_evaluated():
+    opti = ca.Opti()
+    span = opti.parameter()
+    opti.set_value(span, 3)
+    opti.minimize(span**2)
+    sol = scp.solve_opti(opti, warm=scp.solve_opti(opti), initial=[])
+    assert (sol.success, sol.f, sol.value(2 * span), sol.x.size, sol.sensitivity().shape) == (True, 9, 6, 0, (0, 1))
+    assert scp.from_opti(opti).to_function("square", [span], [opti.f])(4) == 16
+    assert scp.solve_opti(opti, [scp.nonneg(2 - span)]).status == "infeasible"
+
+
+def test_the_solution_and_a_callback_follow_the_optis_rows():
+    opti, seen = ca.Opti(), []
+    x = opti.variable(2)
+    opti.minimize(ca.sumsqr(x - 2))
+    opti.subject_to([2 * x[0] <= 1, x[1] ** 2 <= 1])
+    sol = scp.solve_opti(opti, callback=seen.append)
+    close(sol.opti.value(sol.opti.x), [0.5, 1])
+    close(sol.opti.value(sol.opti.lam_g), sol.lam_g)
+    assert sol.opti.stats()["iter_count"] == sol.iterations and not opti.advanced.solved()
+    close(seen[-1].g, [1, 1])
+    close(seen[-1].lam_g, sol.lam_g)

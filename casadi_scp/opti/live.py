@@ -1,0 +1,50 @@
+"""Hands our results to a `casadi.Opti`, so that its own methods read them."""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+
+from ..model.expressions import Vector, from_vector
+from ..model.model import SYMBOLIC_WORK
+from .problem import OptiProblem
+
+
+class LiveOpti:
+    """An Opti itself, baked. `opti.debug` and `opti.advanced` would be copies."""
+
+    def __init__(self, opti: ca.Opti) -> None:
+        with SYMBOLIC_WORK:
+            self._opti = ca.OptiAdvanced(opti)
+            if self._opti.problem_dirty():
+                self._opti.bake()
+
+    def initial_duals(self) -> Vector:
+        with SYMBOLIC_WORK:
+            values = [value for value in self._opti.active_values(ca.OPTI_DUAL_G) if not value.is_empty()]
+            return np.concatenate([np.empty(0), *map(_entries, values)])
+
+    def show(self, problem: OptiProblem, x: Vector, lam_g: Vector) -> None:
+        """Opti takes results in its scaled variables and rows."""
+        opti = self._opti
+        with SYMBOLIC_WORK:
+            if list(map(hash, opti.active_symvar(ca.OPTI_VAR))) != list(map(hash, problem.variables)):
+                self._put_in_use(problem.variables)
+            x = (x - _entries(opti.x_linear_scale_offset)) / _entries(opti.x_linear_scale)
+            summed = np.bincount(problem.last_rows, lam_g, lam_g.size)
+            lam_g = summed * _entries(opti.g_linear_scale) / opti.f_linear_scale
+            opti.res({"x": from_vector(x), "lam_g": from_vector(lam_g)})
+
+    def _put_in_use(self, variables: list[ca.MX]) -> None:
+        """Opti keeps no value for a variable that only cones hold. So it bakes an equal objective that holds all."""
+        opti = self._opti
+        f, scale = opti.objective(), opti.f_linear_scale
+        given = [ca.MX.sym("f"), *(ca.MX.sym("variable", variable.sparsity()) for variable in variables)]
+        opti.minimize(ca.Function("objective", given, given[:1])(f, *variables), scale)
+        opti.bake()
+        opti.minimize(f, scale)
+        opti.mark_problem_dirty(False)
+
+
+def _entries(matrix: ca.DM) -> Vector:
+    return np.array((matrix if matrix.is_dense() else ca.densify(matrix)).nonzeros())

@@ -1,0 +1,81 @@
+"""The plugin: our solver, with the results and the failures that CasADi's IPOPT has."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import casadi as ca
+
+from ..analysis.outcome import Record
+from ..drop_in import solver_function
+from ..ipopt_options import Translation, translate
+from ..opti.live import LiveOpti
+from ..opti.model import OptiModel, read_signature
+from ..opti.solution import OptiSolution
+from .solution import OptiSol
+from .state import OptiState, state_of
+
+
+@dataclass(frozen=True)
+class ByName:
+    names_ipopt: bool
+
+    def nlpsol(self, name: str, problem: Any, options: Mapping[str, Any]) -> ca.Function:
+        translation = translate(options, self.names_ipopt)
+        function = solver_function(name, problem, translation, accepts_almost=True)
+        translation.warn_of_ignored()
+        return function
+
+    def solve(self, opti: ca.Opti, accepts_limit: bool) -> ca.OptiSol:
+        state, live = state_of(opti), LiveOpti(opti)
+        translation = self._translation(state)
+        if state.callback is not None:
+            translation.options["callback"] = partial(_call_back, state, live, translation.options.get("callback"))
+        state.stats = _no_stats
+        solution = solve_translated(opti, translation)
+        policy, outcome = translation.policy(accepts_almost=True), solution._outcome
+        live.show(state.kept.problem, solution.x, solution.lam_g)
+        state.stats = partial(policy.stats, outcome)
+        is_limit_accepted = accepts_limit and not policy.error_on_fail and outcome.status in ("max_iter", "max_time")
+        if not (policy.succeeds(outcome) or is_limit_accepted):
+            raise RuntimeError(
+                "Solver failed. You may use opti.debug.value to investigate the latest values of variables. "
+                f"return_status is {state.stats()['return_status']!r}\n{solution.message}"
+            )
+        return OptiSol(opti)
+
+    def to_function(self, opti: ca.Opti, name: str, *signature: Any) -> ca.Function:
+        return function_translated(opti, self._translation(state_of(opti)), name, *signature)
+
+    def _translation(self, state: OptiState) -> Translation:
+        translation = translate(state.options, self.names_ipopt)
+        if translation.ignored != state.warned_of:
+            translation.warn_of_ignored()
+            state.warned_of = translation.ignored
+        return translation
+
+
+def solve_translated(opti: ca.Opti, translation: Translation) -> OptiSolution:
+    """From the Opti's initial values and duals. Its results stay as they are."""
+    duals = LiveOpti(opti).initial_duals() if translation.use_multipliers else None
+    return state_of(opti).kept.solve(opti, translation.cones, translation.options, duals=duals)
+
+
+def function_translated(opti: ca.Opti, translation: Translation, name: str, *signature: Any) -> ca.Function:
+    model = OptiModel(opti, translation.cones, **translation.options)
+    return model._function(name, read_signature(*signature), translation.policy(accepts_almost=True))
+
+
+def _no_stats() -> dict[str, Any]:
+    raise RuntimeError("There are no stats: the solve has not ended, or was cut short.")
+
+
+def _call_back(state: OptiState, live: LiveOpti, other: Callable[[Record], Any] | None, record: Record) -> Any:
+    """Runs `opti.callback` with the iterate in the Opti, and then the callback among the options."""
+    live.show(state.kept.problem, record["x"], record["lam_g"])
+    if state.callback is not None:
+        state.callback.call(record.iteration)
+    return other is not None and other(record)

@@ -1,0 +1,41 @@
+"""What is known of an Opti but cannot be asked of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+from weakref import WeakValueDictionary
+
+import casadi as ca
+
+from ..opti.solve import Kept
+
+
+@dataclass
+class OptiState:
+    plugin: str | None = None  # as given to `opti.solver`, with its options in the form of `nlpsol`'s
+    options: dict[str, Any] = field(default_factory=dict)
+    callback: Any = None  # a casadi.OptiCallback
+    stats: Callable[[], dict[str, Any]] | None = None  # of the last solve, if that was ours
+    kept: Kept = field(default_factory=Kept)
+    warned_of: list[str] = field(default_factory=list)
+
+
+# Several Python objects may stand for one Opti, whose address is their hash. They own the state, since a callback
+# usually refers to its Opti and a table would keep that circle alive.
+_STATES: WeakValueDictionary[int, OptiState] = WeakValueDictionary()
+
+
+def state_of(opti: ca.Opti) -> OptiState:
+    # `opti.callback` leaves `_cb` behind, which shows a callback that was set before there were hooks.
+    state = _STATES.get(hash(opti)) or OptiState(callback=getattr(opti, "_cb", None))
+    _STATES[hash(opti)] = vars(opti)["_casadi_scp"] = state
+    return state
+
+
+def pass_on(opti: ca.Opti, copy: ca.Opti) -> None:
+    """A copy has the solver, the callback and the stats of its original."""
+    if old := _STATES.get(hash(opti)):
+        new = state_of(copy)
+        new.plugin, new.options, new.callback, new.stats = old.plugin, old.options, old.callback, old.stats

@@ -1,0 +1,226 @@
+"""`scp.register`: CasADi's own calls, answered by our solver and compared with IPOPT's answers."""
+
+import gc
+import weakref
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+import pytest
+from casadi import nlpsol as imported_early
+from numpy.testing import assert_allclose
+
+import casadi_scp as scp
+
+X = ca.SX.sym("x", 2)
+NLP = {"x": X, "f": ca.sumsqr(X - ca.DM([3, 4]))}
+QUIET = {"print_time": False}, {"print_level": 0, "sb": "yes"}
+
+
+@pytest.fixture(autouse=True)
+def registered():
+    scp.register()
+    yield
+    scp.unregister()
+
+
+def is_ours(stats):
+    return "status" in stats
+
+
+def answers_for(name, build=ca.nlpsol):
+    solver = build("solver", name, NLP, {"print_time": False, "ipopt": QUIET[1]})
+    solver()
+    return "scp" if is_ours(solver.stats()) else name
+
+
+class Design(ca.Opti):
+    """A subclass, with scales, a parameter, a bound, a range and an equality."""
+
+    def __init__(self, plugin, **options):
+        super().__init__()
+        self.v, self.target = v, target = self.variable(3), self.parameter()
+        self.set_linear_scale(v, [2, 3, 4], 0.5)
+        self.limits = [2 * v[0] <= 1, self.bounded(0, ca.sumsqr(v), 3), v[1] - v[2] == 0.2]
+        for limit, scale in zip(self.limits, (5, 7, 0.1), strict=True):
+            self.subject_to(limit, scale)
+        self.minimize(ca.sumsqr(v - target) + (v[1] - v[0] ** 2) ** 2, 3)
+        self.set_value(target, 2)
+        self.set_initial(v, 0.3)
+        self.solver(plugin, QUIET[0], QUIET[1] | options)
+
+    def solve(self):
+        return super().solve()
+
+    def results(self, reader):
+        return reader.value(ca.veccat(self.v, self.f, self.g, self.lam_g, *map(self.dual, self.limits)))
+
+
+def test_a_registration_is_undone_and_a_second_one_is_harmless():
+    assert ca.has_nlpsol("scp") and answers_for("ipopt") == "ipopt"
+    with scp.register(replace="ipopt"):
+        with scp.register(replace="ipopt"):
+            solver = ca.nlpsol("solver", "ipopt", NLP)
+        assert answers_for("ipopt") == answers_for("ipopt", imported_early) == "scp"
+    assert (answers_for("ipopt"), answers_for("scp")) == ("ipopt", "scp")
+    scp.unregister()
+    with pytest.raises(RuntimeError, match="'scp' is not found"):
+        answers_for("scp")
+    assert_allclose(solver()["x"].full().ravel(), [3, 4])
+    with pytest.raises(scp.ModelError, match="replace must be 'ipopt'"):
+        scp.register(replace="fatrop")
+
+
+def test_other_plugins_and_our_own_use_of_ipopt_are_untouched():
+    with scp.register(replace="ipopt"):
+        assert ca.nlpsol("solver", "sqpmethod", NLP, {"qpsol": "qrqp"}).class_name() == "Sqpmethod"
+        sol = scp.solve(NLP, [scp.soc(1, X)], method="al", subsolver="ipopt")
+        assert_allclose(sol.x, [0.6, 0.8], atol=1e-6)
+        assert ca.nlpsol("solver", "ipopt", NLP).class_name() != "IpoptInterface"
+        with pytest.raises(scp.ModelError, match="is no option"):  # which only IPOPT can tell
+            scp.nlpsol("solver", NLP, {"ipopt.linear_solvr": "mumps"})
+
+
+def test_nlpsol_takes_our_options_and_cones():
+    solver = ca.nlpsol("solver", "scp", NLP, {"scp": {"tol": 1e-6}, "cones": [scp.soc(1, X)]})
+    assert_allclose(solver()["x"].full().ravel(), [0.6, 0.8], atol=1e-5)
+    solver = ca.nlpsol("solver", "scp", NLP, {"scp.max_iter": 1, "scp.cones": [scp.soc(1, X)]})
+    solver()
+    assert solver.stats()["return_status"] == "Maximum_Iterations_Exceeded"
+
+
+def test_options_without_effect_give_one_warning_and_others_an_error():
+    with scp.register(replace="ipopt"):
+        opti = Design("ipopt", mu_strategy="adaptive", linear_solver="ma57")
+        with pytest.warns(UserWarning, match="ipopt.mu_strategy, ipopt.linear_solver") as caught:
+            opti.solve(), opti.solve()
+        assert [warning.filename for warning in caught] == [__file__]
+        with pytest.raises(RuntimeError, match="maximises"):
+            Design("ipopt", obj_scaling_factor=-1).solve()
+        with pytest.raises(scp.ModelError, match="integers"):
+            ca.nlpsol("solver", "ipopt", NLP, {"discrete": [True, False]})
+
+
+def test_an_opti_reads_as_after_ipopt(capfd):
+    ours, theirs = Design("scp"), Design("ipopt")
+    sol, expected = ours.solve(), theirs.results(theirs.solve())
+    for reader in (sol, sol.opti, ours, ours.debug, ours.copy(), ca.Opti(ours)):
+        assert_allclose(ours.results(reader), expected, atol=1e-6)
+        assert reader.stats()["success"] and is_ours(reader.stats())
+    assert isinstance(sol, ca.OptiSol) and repr(sol).startswith("OptiSol(") and "#variables" in str(sol)
+    assert ours.return_status() == "Solve_Succeeded"
+    assert_allclose(sol.value(ours.v, ours.initial()), 0.3)
+    assert capfd.readouterr() == ("", "")
+
+    ours.set_value(ours.target, 1)
+    ours.set_initial(sol.value_variables())
+    with pytest.raises(RuntimeError, match="not solved"):
+        ours.stats()
+    assert ours.solve().value(ours.f) < sol.value(ours.f) == pytest.approx(expected[3])
+
+
+def test_matrix_inequalities_cones_and_repeats_keep_the_duals_in_place():
+    opti = ca.Opti()
+    M, y, spare = opti.variable(2, 2, "symmetric"), opti.variable(2), opti.variable()
+    floor, fixed = y[0] >= 1, M[0, 1] == 2
+    opti.subject_to([floor, M >= 0, fixed, floor])
+    opti.minimize(ca.trace(M) + 3 * y[0] + y[1])
+    opti.solver("scp", {"cones": [scp.soc(y[1], [spare - 5, 1])]})
+    for _ in range(2):
+        sol = opti.solve()
+        assert_allclose(sol.value(ca.vertcat(M[0, 0], y, spare, opti.f)), [2, 1, 1, 5, 8], atol=1e-6)
+        assert_allclose(np.abs([opti.value(opti.dual(floor)), opti.value(opti.dual(fixed))]), [3, 2], atol=1e-6)
+        opti.set_initial(opti.lam_g, sol.value(opti.lam_g))
+
+
+def test_a_failure_raises_and_leaves_its_point():
+    opti = Design("scp", max_iter=1)
+    with pytest.raises(RuntimeError, match="return_status is 'Maximum_Iterations_Exceeded'"):
+        opti.solve()
+    assert not opti.debug.stats()["success"]
+    assert_allclose(opti.debug.value(opti.v), opti.solve_limited().value(opti.v))
+    opti.solver("scp")
+    opti.subject_to(opti.v[0] >= 2)
+    with pytest.raises(RuntimeError, match="Infeasible_Problem_Detected"):
+        opti.solve_limited()
+    opti.subject_to(opti.v[0] >= opti.parameter())
+    with pytest.raises(RuntimeError, match="has no value"):
+        opti.solve()
+
+
+def test_almost_solved_is_a_success_by_name_alone(monkeypatch):
+    run = scp.Solver._run
+    monkeypatch.setattr(scp.Solver, "_run", lambda *arguments: replace(run(*arguments), status="almost_solved"))
+    solver = ca.nlpsol("solver", "scp", NLP, {"error_on_fail": True})
+    solver()
+    for stats in (solver.stats(), Design("scp").solve().stats()):
+        assert stats["success"] and stats["return_status"] == "Solved_To_Acceptable_Level"
+    with pytest.raises(RuntimeError, match="almost_solved"):
+        scp.nlpsol("solver", NLP, {"error_on_fail": True})()
+
+
+def test_a_callback_reads_each_iterate():
+    opti, seen = Design("scp"), {}
+    opti.callback(lambda k: seen.update({k: opti.results(opti.debug)}))
+    sol = opti.solve()
+    assert list(seen) == list(range(sol.stats()["iter_count"] + 1))
+    assert seen[0][1] == pytest.approx(0.3)
+    assert_allclose(seen[max(seen)], opti.results(sol))
+
+    opti.callback(lambda k: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        opti.solve()
+    with pytest.raises(RuntimeError, match="no stats"):
+        opti.stats()
+    opti.callback()
+    assert opti.solve().stats()["success"]
+
+
+def test_an_opti_that_its_callback_holds_is_freed():
+    opti = Design("scp")
+    opti.callback(lambda k, opti=opti: opti.debug.value(opti.v))
+    opti.solve()
+    reference = weakref.ref(opti)
+    del opti
+    gc.collect()
+    assert reference() is None
+
+
+@pytest.mark.parametrize("is_same_opti", [True, False])
+def test_initial_duals_make_a_warm_start(is_same_opti):
+    first = Design("scp")
+    sol = first.solve()
+    opti, steps = first if is_same_opti else Design("scp"), []
+    opti.set_value(opti.target, 2.02)
+    opti.set_initial(opti.v, sol.value(first.v))
+    for duals in (sol.value(first.lam_g), 0):
+        opti.set_initial(opti.lam_g, duals)
+        steps.append(opti.solve().stats()["iter_count"])
+    assert steps[0] < steps[1]
+
+
+def test_to_function_is_ours():
+    ours, theirs = Design("scp"), Design("ipopt")
+    function = ours.to_function("f", [ours.target], [ours.v], ["p"], ["v"])
+    theirs.set_value(theirs.target, 1.5)
+    assert_allclose(function(p=1.5)["v"].full().ravel(), theirs.solve().value(theirs.v), atol=1e-6)
+    assert is_ours(function.stats())
+
+
+def test_an_opti_goes_back_to_ipopt_and_on_to_another_plugin():
+    with scp.register(replace="ipopt"):
+        opti = Design("ipopt")
+        opti.solve()
+    assert is_ours(opti.stats())
+    assert not is_ours(opti.solve().stats()) and not is_ours(opti.stats())
+    opti.solver("scp", {"cones": [scp.soc(1, opti.v)]})
+    scp.unregister()
+    with pytest.raises(RuntimeError, match="'scp' is not found"):
+        opti.solve()
+
+
+def test_a_solver_that_was_chosen_too_early_gives_a_warning():
+    opti = Design("ipopt")
+    del opti._casadi_scp  # as before the first registration, when there are no hooks
+    with scp.register(replace="ipopt"), pytest.warns(UserWarning, match="came before scp.register"):
+        assert not is_ours(opti.solve().stats())
