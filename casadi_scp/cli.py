@@ -19,16 +19,24 @@ from .errors import ModelError
 from .formats import read
 from .options import Options
 from .routes.native import library
+from .scripts import compare, run
 from .solution import Solution
 from .solver import solve
 
 _SOLVED, _UNSOLVED, _BAD_INPUT = 0, 1, 2
 _CLOSED_PIPE = 141  # what a shell reports for SIGPIPE
 _OPTIONS = ("method", "tol", "max_iter", "max_time")
+_SCRIPT_COMMANDS = {
+    "run": (run, "run a Python script with this solver in IPOPT's place"),
+    "compare": (compare, "run a Python script on IPOPT, give each solve to this solver too, and print a table"),
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Runs the command and returns its exit code."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if arguments[:1] and arguments[0] in _SCRIPT_COMMANDS:
+        return _script_command(arguments)
     try:
         try:
             with _default_interrupt():
@@ -47,6 +55,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _CLOSED_PIPE if isinstance(error, BrokenPipeError) else _fail(str(error), _UNSOLVED)
 
 
+def _script_command(arguments: list[str]) -> int:
+    """All that follows the script's name is the script's own, so the parser never sees it."""
+    given = _parser().parse_args(arguments[:2])
+    command, _ = _SCRIPT_COMMANDS[given.command]
+    try:
+        return command(given.script, arguments[2:])
+    except ModelError as error:
+        return _fail(str(error), _BAD_INPUT)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="casadi-scp",
@@ -55,7 +73,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     state = "present" if library.AVAILABLE else f"missing, so the slower CasADi routes run; {library.MISSING}"
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}\nC library: {state}")
-    command = parser.add_subparsers(dest="command", metavar="COMMAND", required=True).add_parser(
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, (_, summary) in _SCRIPT_COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, epilog="The exit code is the script's.")
+        command.add_argument("script", metavar="SCRIPT", help="a Python file")
+        command.add_argument("arguments", metavar="ARGUMENT", nargs="*", default=[], help="passed on as they are")
+    command = commands.add_parser(
         "solve",
         help="solve an SDPA or CBF file",
         description="Solves an SDPA or CBF file. On a terminal, it shows the iterations.",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import casadi as ca
 import numpy as np
 
@@ -11,16 +13,29 @@ from .problem import OptiProblem
 
 
 class LiveOpti:
-    """An Opti itself, baked. `opti.debug` and `opti.advanced` would be copies."""
+    """An Opti itself, with the methods of `OptiAdvanced`. `opti.debug` and `opti.advanced` would be copies."""
 
-    def __init__(self, opti: ca.Opti) -> None:
+    def __init__(self, opti: ca.Opti, callback: Any = None) -> None:
+        """Sharing an Opti makes CasADi forget its `callback`, which is therefore set again."""
         with SYMBOLIC_WORK:
             self._opti = ca.OptiAdvanced(opti)
+            if callback is not None:
+                ca.Opti.callback_class(opti, callback)
+
+    def is_solved(self) -> bool:
+        return self._opti.solved()
+
+    def needs_new_solver(self) -> bool:
+        return self._opti.solver_dirty()
+
+    def bake(self) -> None:
+        with SYMBOLIC_WORK:
             if self._opti.problem_dirty():
                 self._opti.bake()
 
     def initial_duals(self) -> Vector:
         with SYMBOLIC_WORK:
+            self.bake()
             values = [value for value in self._opti.active_values(ca.OPTI_DUAL_G) if not value.is_empty()]
             return np.concatenate([np.empty(0), *map(_entries, values)])
 
@@ -28,6 +43,7 @@ class LiveOpti:
         """Opti takes results in its scaled variables and rows."""
         opti = self._opti
         with SYMBOLIC_WORK:
+            self.bake()
             if list(map(hash, opti.active_symvar(ca.OPTI_VAR))) != list(map(hash, problem.variables)):
                 self._put_in_use(problem.variables)
             x = (x - _entries(opti.x_linear_scale_offset)) / _entries(opti.x_linear_scale)

@@ -16,7 +16,7 @@ from ..opti.live import LiveOpti
 from ..opti.model import OptiModel, read_signature
 from ..opti.solution import OptiSolution
 from .solution import OptiSol
-from .state import OptiState, state_of
+from .state import OptiState, live, state_of
 
 
 @dataclass(frozen=True)
@@ -30,14 +30,14 @@ class ByName:
         return function
 
     def solve(self, opti: ca.Opti, accepts_limit: bool) -> ca.OptiSol:
-        state, live = state_of(opti), LiveOpti(opti)
+        state, shown = state_of(opti), live(opti)
         translation = self._translation(state)
         if state.callback is not None:
-            translation.options["callback"] = partial(_call_back, state, live, translation.options.get("callback"))
+            translation.options["callback"] = partial(_call_back, state, shown, translation.options.get("callback"))
         state.stats = _no_stats
         solution = solve_translated(opti, translation)
         policy, outcome = translation.policy(accepts_almost=True), solution._outcome
-        live.show(state.kept.problem, solution.x, solution.lam_g)
+        shown.show(state.kept.problem, solution.x, solution.lam_g)
         state.stats = partial(policy.stats, outcome)
         is_limit_accepted = accepts_limit and not policy.error_on_fail and outcome.status in ("max_iter", "max_time")
         if not (policy.succeeds(outcome) or is_limit_accepted):
@@ -60,7 +60,7 @@ class ByName:
 
 def solve_translated(opti: ca.Opti, translation: Translation) -> OptiSolution:
     """From the Opti's initial values and duals. Its results stay as they are."""
-    duals = LiveOpti(opti).initial_duals() if translation.use_multipliers else None
+    duals = live(opti).initial_duals() if translation.use_multipliers else None
     return state_of(opti).kept.solve(opti, translation.cones, translation.options, duals=duals)
 
 
@@ -73,9 +73,9 @@ def _no_stats() -> dict[str, Any]:
     raise RuntimeError("There are no stats: the solve has not ended, or was cut short.")
 
 
-def _call_back(state: OptiState, live: LiveOpti, other: Callable[[Record], Any] | None, record: Record) -> Any:
+def _call_back(state: OptiState, opti: LiveOpti, other: Callable[[Record], Any] | None, record: Record) -> Any:
     """Runs `opti.callback` with the iterate in the Opti, and then the callback among the options."""
-    live.show(state.kept.problem, record["x"], record["lam_g"])
+    opti.show(state.kept.problem, record["x"], record["lam_g"])
     if state.callback is not None:
         state.callback.call(record.iteration)
     return other is not None and other(record)

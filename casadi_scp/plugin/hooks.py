@@ -16,7 +16,8 @@ from typing import Any, Protocol
 import casadi as ca
 
 from ..errors import CasadiError, ModelError, package_of, warn_caller
-from .state import pass_on, state_of
+from .solution import show_infeasibilities
+from .state import live, pass_on, state_of
 
 
 class Plugin(Protocol):
@@ -134,7 +135,7 @@ def _to_function(opti: ca.Opti, *arguments: Any) -> ca.Function:
 
 def _stats(opti: ca.Opti) -> dict[str, Any]:
     stats = state_of(opti).stats
-    return stats() if stats and ca.OptiAdvanced(opti).solved() else CASADI.Opti_stats(opti)
+    return stats() if stats and live(opti).is_solved() else CASADI.Opti_stats(opti)
 
 
 def _return_status(opti: ca.Opti) -> str:
@@ -142,6 +143,12 @@ def _return_status(opti: ca.Opti) -> str:
         return _stats(opti).get("return_status", "unknown")
     except RuntimeError:
         return "unknown"
+
+
+def _show_infeasibilities(opti: ca.OptiAdvanced, *arguments: Any) -> None:
+    """CasADi's own asks its solver for stats."""
+    show = show_infeasibilities if state_of(opti).stats else CASADI.OptiAdvanced_show_infeasibilities
+    show(opti, *arguments)
 
 
 def _copy(method: str, opti: ca.Opti) -> ca.Opti:
@@ -161,6 +168,7 @@ _HOOKS: dict[str, Callable[..., Any]] = {
     "Opti_to_function": _to_function,
     "Opti_stats": _stats,
     "Opti_return_status": _return_status,
+    "OptiAdvanced_show_infeasibilities": _show_infeasibilities,
     **{method: partial(_copy, method) for method in ("Opti_copy", "Opti__debug", "Opti__advanced")},
 }
 _EXTENSION = ca.casadi._casadi

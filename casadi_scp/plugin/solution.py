@@ -1,10 +1,11 @@
-"""What `Opti.solve` returns."""
+"""What CasADi gives only after a solve of its own: an `OptiSol`, and the list of violated constraints."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 
 class OptiSol(ca.OptiSol):
@@ -42,3 +43,13 @@ class OptiSol(ca.OptiSol):
 
     def str(self, *arguments: Any) -> Any:
         return self._solved.str(*arguments)
+
+
+def show_infeasibilities(opti: ca.OptiAdvanced, tol: float = 0.0, options: Any = None) -> None:
+    lower, g, upper = (np.ravel(opti.value(ca.densify(rows))) for rows in (opti.lbg, opti.g, opti.ubg))
+    violation = np.maximum(lower - g, g - upper)
+    print(f"Violated constraints (tol {tol:g}), in order of declaration:")
+    for row in np.flatnonzero(~(violation < tol)).tolist():
+        print(f"------- i = {row}/{g.size} ------")
+        print(f"{lower[row]:g} <= {g[row]:g} <= {upper[row]:g} (viol {violation[row]:g})")
+        print(opti.g_describe(row, options or {}))

@@ -9,10 +9,11 @@ from weakref import WeakValueDictionary
 
 import casadi as ca
 
+from ..opti.live import LiveOpti
 from ..opti.solve import Kept
 
 
-@dataclass
+@dataclass(eq=False)
 class OptiState:
     plugin: str | None = None  # as given to `opti.solver`, with its options in the form of `nlpsol`'s
     options: dict[str, Any] = field(default_factory=dict)
@@ -34,8 +35,12 @@ def state_of(opti: ca.Opti) -> OptiState:
     return state
 
 
+def live(opti: ca.Opti) -> LiveOpti:
+    return LiveOpti(opti, state_of(opti).callback)
+
+
 def pass_on(opti: ca.Opti, copy: ca.Opti) -> None:
-    """A copy has the solver, the callback and the stats of its original."""
+    """As in CasADi, a copy has the solver and the stats of its original, but not its callback."""
     if old := _STATES.get(hash(opti)):
         new = state_of(copy)
-        new.plugin, new.options, new.callback, new.stats = old.plugin, old.options, old.callback, old.stats
+        new.plugin, new.options, new.stats = old.plugin, old.options, old.stats

@@ -133,7 +133,7 @@ def test_matrix_inequalities_cones_and_repeats_keep_the_duals_in_place():
         opti.set_initial(opti.lam_g, sol.value(opti.lam_g))
 
 
-def test_a_failure_raises_and_leaves_its_point():
+def test_a_failure_raises_and_leaves_its_point(capsys):
     opti = Design("scp", max_iter=1)
     with pytest.raises(RuntimeError, match="return_status is 'Maximum_Iterations_Exceeded'"):
         opti.solve()
@@ -143,6 +143,9 @@ def test_a_failure_raises_and_leaves_its_point():
     opti.subject_to(opti.v[0] >= 2)
     with pytest.raises(RuntimeError, match="Infeasible_Problem_Detected"):
         opti.solve_limited()
+    opti.debug.show_infeasibilities(1e-3)
+    shown = capsys.readouterr().out
+    assert "------- i = 3/4" in shown and "opti.subject_to(opti.v[0] >= 2)" in shown and "i = 2/4" not in shown
     opti.subject_to(opti.v[0] >= opti.parameter())
     with pytest.raises(RuntimeError, match="has no value"):
         opti.solve()
@@ -209,10 +212,12 @@ def test_to_function_is_ours():
 
 def test_an_opti_goes_back_to_ipopt_and_on_to_another_plugin():
     with scp.register(replace="ipopt"):
-        opti = Design("ipopt")
+        opti, seen = Design("ipopt"), []
+        opti.callback(seen.append)
         opti.solve()
     assert is_ours(opti.stats())
     assert not is_ours(opti.solve().stats()) and not is_ours(opti.stats())
+    assert seen.count(0) == 2
     opti.solver("scp", {"cones": [scp.soc(1, opti.v)]})
     scp.unregister()
     with pytest.raises(RuntimeError, match="'scp' is not found"):

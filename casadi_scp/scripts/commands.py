@@ -1,0 +1,69 @@
+"""Runs a script in this process, as `python script.py` would, with a plugin under IPOPT's name.
+
+The plugin stays registered, for the script's threads and exit handlers.
+"""
+
+from __future__ import annotations
+
+import os
+import runpy
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+
+import casadi as ca
+
+from ..errors import ModelError
+from ..plugin import register
+from ..plugin.hooks import Registration
+from .comparison import Comparison
+from .table import table_of
+
+_INTERRUPTED = 130  # what a shell reports for Ctrl-C
+
+
+def run(script: str, arguments: Sequence[str]) -> int:
+    """Returns the script's exit code."""
+    path = _readable(script)
+    register(replace="ipopt")
+    return _execute(path, arguments)
+
+
+def compare(script: str, arguments: Sequence[str]) -> int:
+    """Returns the script's exit code, after writing the table to standard error."""
+    path, comparison, stream = _readable(script), Comparison(), sys.stderr
+    if not ca.has_nlpsol("ipopt"):  # which loads it, so that the first solver's set-up does not pay for that
+        raise ModelError("This build of CasADi has no IPOPT to compare with.")
+    Registration({"ipopt": comparison})
+    code = _execute(path, arguments)
+    with suppress(OSError, ValueError):  # a closed output is the script's own affair
+        sys.stdout.flush()
+    print(f"\n{table_of(comparison.rows)}", file=stream)
+    return code
+
+
+def _readable(script: str) -> str:
+    try:
+        open(script, "rb").close()
+    except OSError as error:
+        raise ModelError(f"The script {script!r} cannot be read: {error.strerror}.") from None
+    return os.path.abspath(script)
+
+
+def _execute(path: str, arguments: Sequence[str]) -> int:
+    sys.argv = [path, *arguments]
+    sys.path.insert(0, os.path.dirname(os.path.realpath(path)))
+    try:
+        runpy.run_path(path, run_name="__main__")
+    except SystemExit as request:
+        if request.code is None or isinstance(request.code, int):
+            return request.code or 0
+        print(request.code, file=sys.stderr)
+        return 1
+    except BaseException as error:
+        trace = error.__traceback__
+        while trace and trace.tb_frame.f_code.co_filename != path:
+            trace = trace.tb_next
+        sys.excepthook(type(error), error.with_traceback(trace), trace)
+        return _INTERRUPTED if isinstance(error, KeyboardInterrupt) else 1
+    return 0
