@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra import PSD, Albert, Cone, Hermitian, HermitianPSD, Nonnegative, QuaternionPSD, SecondOrder
+from ..algebra import PSD, Albert, Cone, Hermitian, HermitianPSD, Nonnegative, Product, QuaternionPSD, SecondOrder
 from ..errors import ModelError
 from .expressions import (
     Expression,
@@ -29,6 +29,24 @@ from .expressions import (
 from .symmetry import Mirror, SymmetryCheck
 
 _HALF_ROOT = 0.5**0.5
+
+
+class Batch(Product):
+    """`count` second-order cones that are one entry of `cones`: the columns of a matrix, or with axis 1 its rows."""
+
+    size: int
+    axis: int
+
+    def __init__(self, size: int, count: int, axis: int) -> None:
+        super().__init__([_second_order(size)] * count)
+        vars(self).update(size=size, axis=axis)
+
+    @property
+    def _arguments(self) -> tuple[Any, ...]:
+        return self.size, len(self.cones), self.axis
+
+    def __repr__(self) -> str:
+        return f"{len(self.cones)} x {_second_order(self.size)!r}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +67,13 @@ class Constraint:
             indices, weights = _packing(self.cone)
             entries = self.parts[0] if len(self.parts) == 1 else ca.veccat(*self.parts)
             return (weights * dense(entries).nz[indices],)
+        parts = self.parts
         if self.kind == "rotated_soc":
-            a, b, v = self.parts
-            return _HALF_ROOT * (a + b), _HALF_ROOT * (a - b), v
-        return self.parts
+            a, b, v = parts
+            parts = _HALF_ROOT * (a + b), _HALF_ROOT * (a - b), v
+        if isinstance(self.cone, Batch):
+            return (ca.vec(ca.vertcat(*parts)),) if self.cone.dim else ()
+        return parts
 
     def _mirrors(self, label: str) -> Iterator[tuple[Mirror, Expression]]:
         if isinstance(self.cone, Hermitian):
@@ -74,7 +95,21 @@ class Placement:
     def rows(self) -> slice:
         return slice(self.start, self.start + self.cone.dim)
 
+    def pieces(self) -> list[Placement]:
+        """Each cone of a batch, or else this one."""
+        cone = self.cone
+        if not isinstance(cone, Batch):
+            return [self]
+        line = "row" if cone.axis else "column"
+        return [
+            Placement(f"{line} {k} of {self.label}", simple, self.start + k * cone.size, self.rotated)
+            for k, simple in enumerate(cone.cones)
+        ]
+
     def to_user(self, coordinates: Vector) -> NDArray[Any]:
+        if isinstance(self.cone, Batch):
+            columns = self._turned(coordinates.reshape(-1, self.cone.size).T)
+            return columns.T if self.cone.axis else columns
         if not isinstance(self.cone, Hermitian):
             return self._turned(coordinates)
         parts = self.cone.unpack(coordinates)
@@ -82,6 +117,12 @@ class Placement:
 
     def from_user(self, value: Any) -> Vector:
         what = f"sigma for {self.label}"
+        if isinstance(self.cone, Batch):
+            matrix = as_numbers(value, what)
+            columns, needed = matrix.T if self.cone.axis else matrix, (self.cone.size, len(self.cone.cones))
+            if matrix.size != 1 and columns.shape != needed:
+                raise ModelError(f"{what} has shape {matrix.shape}; give it the shape that it has in `sol.sigma`.")
+            return self._turned(np.broadcast_to(columns, needed)).ravel("F")
         if not isinstance(self.cone, Hermitian):
             return self._turned(as_vector(value, self.cone.dim, what))
         shape = (self.cone.parts, self.cone.order, self.cone.order)
@@ -95,7 +136,7 @@ class Placement:
         return self.cone.pack(parts.reshape(shape))
 
     def _turned(self, vector: Vector) -> Vector:
-        """The rotation between (a, b, v) and the second-order cone, which is its own inverse."""
+        """The rotation between (a, b, v) and the second-order cone, which is its own inverse. Columns are cones."""
         turned = vector.copy()
         if self.rotated:
             turned[:2] = _HALF_ROOT * (vector[0] + vector[1]), _HALF_ROOT * (vector[0] - vector[1])
@@ -128,8 +169,38 @@ def _column(value: Any, title: str) -> Expression:
     if vector.is_column():
         return vector
     if min(vector.shape) > 1:
-        raise ModelError(f"`v` of {title} must be a vector, but has shape {vector.shape}. Use casadi.vec on it.")
+        raise ModelError(
+            f"`v` of {title} must be a vector, but has shape {vector.shape}. Give axis=0 for a cone on each column, "
+            "or axis=1 on each row. For one cone on all entries, use casadi.vec on it."
+        )
     return ca.vec(vector)
+
+
+def _row(value: Any, count: int, argument: str, title: str) -> Expression:
+    entries = as_expression(value, f"`{argument}` of {title}")
+    if entries.is_scalar():
+        return ca.repmat(entries, 1, count)
+    if entries.numel() != count or min(entries.shape) > 1:
+        raise ModelError(
+            f"`{argument}` of {title} must be a scalar or have one entry for each of the {count} cones, but has shape "
+            f"{entries.shape}. axis=0 makes a cone of each column, and axis=1 of each row."
+        )
+    return ca.reshape(entries, 1, count)
+
+
+def _second_order_constraint(kind: str, heads: dict[str, Any], v: Any, axis: Any, name: str | None) -> Constraint:
+    """The parts are the heads and then v. In a batch, each has a column for each cone."""
+    title = _title(kind, name)
+    if axis is None:
+        parts = *(_scalar(head, argument, title) for argument, head in heads.items()), _column(v, title)
+        return Constraint(kind, _second_order(len(heads) + parts[-1].numel()), parts, name)
+    if not isinstance(axis, int | np.integer) or isinstance(axis, bool) or axis not in (0, 1):
+        raise ModelError(f"`axis` of {title} must be 0 for columns or 1 for rows, but is {axis!r}.")
+    matrix = as_expression(v, f"`v` of {title}")
+    columns = matrix.T if axis else matrix
+    length, count = columns.shape
+    parts = *(_row(head, count, argument, title) for argument, head in heads.items()), columns
+    return Constraint(kind, Batch(len(heads) + length, count, int(axis)), parts, name)
 
 
 def _matrices(values: dict[str, Any], title: str) -> tuple[Expression, ...]:
@@ -153,18 +224,18 @@ def nonneg(v: Any, *, name: str | None = None) -> Constraint:
     return Constraint("nonneg", Nonnegative(column.numel()), (column,), name)
 
 
-def soc(t: Any, v: Any, *, name: str | None = None) -> Constraint:
-    """The second-order cone constraint ||v|| <= t."""
-    title = _title("soc", name)
-    parts = _scalar(t, "t", title), _column(v, title)
-    return Constraint("soc", _second_order(1 + parts[1].numel()), parts, name)
+def soc(t: Any, v: Any, *, axis: int | None = None, name: str | None = None) -> Constraint:
+    """The second-order cone constraint ||v|| <= t.
+
+    With `axis=0`, v is a matrix with a cone on each column, and with `axis=1` on each row. t is then a scalar, or has
+    one entry for each cone.
+    """
+    return _second_order_constraint("soc", {"t": t}, v, axis, name)
 
 
-def rotated_soc(a: Any, b: Any, v: Any, *, name: str | None = None) -> Constraint:
-    """The rotated second-order cone constraint ||v||^2 <= 2ab with a, b >= 0."""
-    title = _title("rotated_soc", name)
-    parts = _scalar(a, "a", title), _scalar(b, "b", title), _column(v, title)
-    return Constraint("rotated_soc", _second_order(2 + parts[2].numel()), parts, name)
+def rotated_soc(a: Any, b: Any, v: Any, *, axis: int | None = None, name: str | None = None) -> Constraint:
+    """The rotated second-order cone constraint ||v||^2 <= 2ab with a, b >= 0. `axis` is as for `soc`."""
+    return _second_order_constraint("rotated_soc", {"a": a, "b": b}, v, axis, name)
 
 
 def psd(M: Any, *, name: str | None = None) -> Constraint:

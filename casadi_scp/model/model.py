@@ -10,7 +10,7 @@ import numpy as np
 
 from ..algebra import Cone, Nonnegative, Product
 from ..errors import ModelError, suggestion
-from .constraints import Constraint, Placement
+from .constraints import Batch, Constraint, Placement
 from .derivatives import Derivatives, differentiate
 from .expressions import Expression, Vector, as_column, as_expression, dense, is_transparent, refuse_comparison
 from .lock import SYMBOLIC_WORK
@@ -110,7 +110,11 @@ class Model:
         return self._placement_of(row).label
 
     def _placement_of(self, row: int) -> Placement:
-        return next(placement for placement in self.placements if row - self.cone_rows.start < placement.rows.stop)
+        return next(piece for piece in self.simple_cones() if row - self.cone_rows.start < piece.rows.stop)
+
+    def simple_cones(self) -> list[Placement]:
+        """The placements, with each batch taken apart."""
+        return self.once("simple_cones", lambda: [piece for entry in self.placements for piece in entry.pieces()])
 
 
 def _read_nlp(nlp: Mapping[str, Any]) -> dict[str, Expression]:
@@ -161,9 +165,11 @@ def as_cone_list(cones: Any) -> list[Any]:
         cones = [cones]
     if isinstance(cones, ca.SX | ca.MX | ca.DM | str | Mapping) or not isinstance(cones, Iterable):
         raise ModelError(f"cones must be a list such as [scp.soc(t, v)], but is a {type(cones).__name__}.")
-    return [
-        factor for entry in cones for factor in (as_cone_list(entry.cones) if isinstance(entry, Product) else [entry])
-    ]
+    return [factor for entry in cones for factor in (entry.cones if _is_list_of_sets(entry) else [entry])]
+
+
+def _is_list_of_sets(entry: Any) -> bool:
+    return isinstance(entry, Product) and not isinstance(entry, Batch)
 
 
 def _place(entries: list[Any], stacked: Expression, kind: type) -> tuple[list[Placement], _Named, list[Any]]:

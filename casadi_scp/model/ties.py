@@ -31,7 +31,7 @@ def ties_of(model: Model) -> Ties:
 
 def _find_ties(model: Model) -> Ties:
     left, right, in_cone = np.arange(model.m), np.arange(model.m), np.zeros(model.m, dtype=bool)
-    for placement in model.placements:
+    for placement in model.simple_cones():
         cone, first = placement.cone, model.cone_rows.start + placement.start
         rows = slice(first, first + cone.dim)
         if isinstance(cone, SecondOrder):

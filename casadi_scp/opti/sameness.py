@@ -45,7 +45,7 @@ class FrozenCones:
 
 
 def _kind(cone: Any) -> object:
-    return (cone.kind, cone.name) if isinstance(cone, Constraint) else id(cone)
+    return (cone.kind, cone.name, cone.cone) if isinstance(cone, Constraint) else id(cone)
 
 
 def _parts(cones: Sequence[Any]) -> list[Any]:

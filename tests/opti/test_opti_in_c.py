@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 import pytest
-from c_programs import compile_c, needs, needs_c, run, run_program
+from c_programs import compile_c, flat, needs, needs_c, run, run_program
 from numpy.testing import assert_allclose
 
 import casadi_scp as scp
@@ -24,7 +24,7 @@ class Lander:
         opti.minimize(ca.sumsqr(v) + weight * table(self.u[0, 0]) + weight * ca.sumsqr(self.u))
         for parameter, value in ((self.state, [3, -2]), (self.limit, 0.2), (weight, 0.1)):
             opti.set_value(parameter, value)
-        self.model = scp.from_opti(opti, [scp.soc(1, self.u[:, k]) for k in range(4)])
+        self.model = scp.from_opti(opti, [scp.soc(1, self.u, axis=0)])
         self.inputs = {"state": self.state, "time": self.limit}
         self.outputs = {"thrust": self.u[:, 0], "V": v, "price": opti.dual(ceiling), "g": table(v[0, 1]) + weight}
         self.outputs["diagonal"] = ca.diag(v[:, 1])
@@ -33,6 +33,7 @@ class Lander:
         self.opti.set_value(self.state, state)
         self.opti.set_value(self.limit, limit)
         sol = self.model.solve()
+        self.sigma = sol.sigma
         return {name: np.ravel(sol.value(output), "F") for name, output in self.outputs.items()}
 
 
@@ -64,9 +65,11 @@ def test_steps_follow_the_inputs_start_warm_and_survive_bad_input(folder):
         mpc.inputs.state[0] = 3.1, mpc.inputs.time[0] = 0.21;
         SHOW_NUMBER(solved, mpc_step(&mpc) == MPC_SOLVED)
         SHOW_NUMBER(warm, mpc.solution.iterations)
-        SHOW(thrust, mpc.outputs.thrust); SHOW(price, mpc.outputs.price);
+        SHOW(thrust, mpc.outputs.thrust); SHOW(price, mpc.outputs.price); SHOW(sigma, mpc.solution.sigma);
     """
-    shown, expected = run_program(folder, body, ["mpc.o"]), Lander().expected([3.1, -2], 0.21)
+    lander = Lander()
+    shown, expected = run_program(folder, body, ["mpc.o"]), lander.expected([3.1, -2], 0.21)
+    assert_allclose(shown["sigma"], flat(lander.sigma), atol=1e-5)
     assert shown["refused"] == shown["solved"] == 1 and shown["warm"] < shown["cold"]
     assert expected["price"].max() > 0.1
     for name in ("thrust", "price"):

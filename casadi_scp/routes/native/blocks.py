@@ -55,7 +55,7 @@ def split_cones(model: Model, zero_rows: NDArray[np.bool_]) -> tuple[Indices, li
     """The kind of each row of c, and the blocks. A row that is in no block keeps a zero multiplier."""
     kinds = np.repeat([ROW_BOUNDED, ROW_ZERO, ROW_IN_BLOCK], [model.n_g, model.n_h, model.cone.dim])
     blocks, cone_rows = [], np.arange(model.cone_rows.start, model.m)
-    for placement in model.placements:
+    for placement in model.simple_cones():
         cone, rows = placement.cone, cone_rows[placement.rows]
         if isinstance(cone, SecondOrder):
             pieces = [Block(SECOND_ORDER, cone, rows)]
