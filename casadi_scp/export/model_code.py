@@ -63,7 +63,7 @@ def _pass_code(evaluation: Pass, name: str, sources: tuple[int, ...], graphs: li
         else:
             kernel = kernel.as_one_copy()
             graphs.append(_renamed(kernel.function, f"scp_model_graph_{len(graphs)}"))
-            lines += writer.call_lines(replace(kernel, function=graphs[-1]), graphs[-1].name())
+            lines += writer.call_lines(replace(kernel, formula=graphs[-1]), graphs[-1].name())
     if chain is not None:
         lines += writer.chain_lines(chain)
     for term in evaluation.sums:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import ModelError
+from .serialisation import may_have_own_derivatives
 
 Expression = Any  # casadi.SX, casadi.MX or casadi.DM
 Vector = NDArray[np.float64]
@@ -122,21 +123,7 @@ def is_plain_callee(function: ca.Function) -> bool:
 def _may_be_expanded(function: ca.Function) -> bool:
     if function.class_name() not in _OPEN_FUNCTIONS or not all([*function.is_diff_in(), *function.is_diff_out()]):
         return False
-    # The cache holds derivatives that the user gave and those that CasADi made. Only the first are serialised.
-    if not (names := function.cache()):
-        return True
-    try:
-        content = serialised(function)
-    except RuntimeError:  # a Callback in it, or in one of its derivatives
-        return False
-    return not any(name.encode() in content for name in names)
-
-
-def serialised(function: ca.Function) -> bytes:
-    """CasADi writes each byte as two letters."""
-    pairs = np.frombuffer(function.serialize().encode(), dtype="<u2") - int.from_bytes(b"aa", "little")
-    pairs |= pairs >> 4
-    return pairs.astype(np.uint8).tobytes()
+    return not may_have_own_derivatives(function)
 
 
 # Passing a matrix to a function of CasADi costs as much as thirty calls of its own methods, so these two ask first.

@@ -19,7 +19,7 @@ from casadi_scp.export import kernel_code
 from casadi_scp.export.jit import compile_model
 from casadi_scp.export.model_code import model_code
 from casadi_scp.model.model import Model
-from casadi_scp.model.stages import search
+from casadi_scp.model.stages import calculus, search
 
 pytestmark = needs_c
 
@@ -87,6 +87,7 @@ def test_every_operation(monkeypatch):
 def test_loops_compute_what_the_steps_did(seed, monkeypatch):
     monkeypatch.setenv("CC", "cc -O0 -Wall -Wextra -pedantic -Werror")
     monkeypatch.setattr(kernel_code, "_LONGEST_PIECE", 7 if seed < 2 else 400)
+    monkeypatch.setattr(calculus, "_LEAST_SWEPT_NODES", 0 if seed % 2 else 10**9)
     model = Model(random_stages(seed, 6 if seed == 2 else 21))  # the stages of that seed form one long chain
     assert "for (" in model_code(model).source
     assert_compiles_faithfully(model)

@@ -4,12 +4,13 @@ import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from staged_models import assert_matches_casadi, copies_in, random_stages, shooting
+from staged_models import assert_matches_casadi, copies_in, random_model, random_stages, shooting
 
 import casadi_scp as scp
-from casadi_scp.model import evaluator
+from casadi_scp.model import evaluator, serialisation
 from casadi_scp.model.model import Model
-from casadi_scp.model.stages import search, tape
+from casadi_scp.model.stages import calculus, search, tape
+from casadi_scp.model.stages.sweeps import Sweeps
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -20,6 +21,34 @@ def test_random_stages(seed, monkeypatch):
     model = Model(random_stages(seed))
     assert_matches_casadi(model, seed)
     assert seed % 2 == 0 or max(copies_in(model)) > 3
+
+
+def is_swept(model):
+    return any(isinstance(kernel.formula, Sweeps) for kernel in model.derivatives().passes[2].kernels)
+
+
+@pytest.mark.parametrize("with_library", [True, False])
+@pytest.mark.parametrize("seed", range(6))
+def test_sweeps_give_casadis_derivatives(seed, with_library, monkeypatch):
+    monkeypatch.setattr(calculus, "_LEAST_SWEPT_NODES", 0)
+    if not with_library:
+        monkeypatch.setattr(evaluator, "extension", None)
+    models = Model(random_stages(seed, 8)), Model(random_model(seed))
+    assert is_swept(models[0])
+    for model in models:
+        assert_matches_casadi(model, seed)
+
+
+@pytest.mark.parametrize("operation", sorted(set(tape.OPERATIONS) - {ca.OP_ASSIGN, ca.OP_IF_ELSE_ZERO}))
+def test_sweeps_through_every_operation(operation, monkeypatch):
+    monkeypatch.setattr(calculus, "_LEAST_SWEPT_NODES", 0)
+    x = ca.SX.sym("x", 3, 30)
+    first = 0.5 + x[0, :] * x[1, :] / 3 + (operation == ca.OP_ACOSH)
+    second = ca.SX(1.7) if operation == ca.OP_CONSTPOW else 0.3 + x[1, :] ** 2
+    result = ca.SX.unary(operation, first) if tape.is_unary(operation) else ca.SX.binary(operation, first, second)
+    model = Model({"x": x, "g": ca.sin(result * x[2, :])})
+    assert is_swept(model)
+    assert_matches_casadi(model)
 
 
 def test_groups_that_only_hash_alike_are_told_apart(monkeypatch):
@@ -149,6 +178,48 @@ def test_the_serialised_tape_is_the_one_that_casadi_reports():
     function = Model(random_stages(0, 3)).values
     count = function.n_instructions()
     assert_array_equal(tape._serialised_steps(function, count), tape._asked_steps(function, range(count)))
+
+
+OTHER_FORMATS = {
+    "odd length": lambda text: text + "a",
+    "other letters": str.upper,
+    "halves swapped": lambda text: "".join(second + first for first, second in zip(text[::2], text[1::2], strict=True)),
+    "cut short": lambda text: text[: len(text) // 4 * 2],
+}
+
+
+def serialise_as(change, monkeypatch):
+    serialize = ca.Function.serialize
+    monkeypatch.setattr(ca.Function, "serialize", lambda function: change(serialize(function)))
+
+
+@pytest.mark.parametrize("change", OTHER_FORMATS.values(), ids=OTHER_FORMATS)
+def test_an_unknown_serialisation_is_read_the_slow_way(change, monkeypatch):
+    serialise_as(change, monkeypatch)
+    model = Model(shooting(19))
+    assert copies_in(model) == [19]
+    assert_matches_casadi(model)
+
+
+@pytest.mark.parametrize("field", [0, 1, 2])
+def test_a_misread_step_between_the_samples_is_noticed(field, monkeypatch):
+    function = Model(shooting(19)).values
+    right, content = tape.read_tape(function).steps, tape.serialised(function)
+    wrong = right.copy()
+    wrong[np.flatnonzero(right[:, 0] == ca.OP_SIN)[1], field] = [ca.OP_TANH, 10**6, -1][field]
+    monkeypatch.setattr(tape, "serialised", lambda _: content.replace(right.tobytes(), wrong.tobytes()))
+    assert tape._serialised_steps(function, len(right)) is None
+
+
+@pytest.mark.parametrize("name", [*OTHER_FORMATS][:3] + ["no cache"])
+def test_a_derivative_of_the_user_survives_an_unknown_casadi(name, monkeypatch):
+    monkeypatch.setattr(serialisation, "_shows_own_derivatives", serialisation._shows_own_derivatives.__wrapped__)
+    if name == "no cache":
+        monkeypatch.setattr(ca.Function, "cache", lambda _: {})
+    else:
+        serialise_as(OTHER_FORMATS[name], monkeypatch)
+    x = ca.MX.sym("x", 2)
+    assert scp.solve({"x": x, "f": ca.sumsqr(x - 1) + ca.sumsqr(drag_with("custom_jacobian")(x))}).success
 
 
 def drag_with(rule):

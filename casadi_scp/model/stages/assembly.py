@@ -12,7 +12,7 @@ from ..expressions import Expression, Indices
 from ..memory import require_memory
 from .calculus import Entries, StageDerivatives
 from .chain import Chain
-from .kernels import ONE, WORK, Pass, Sum, kernel_of
+from .kernels import ONE, WORK, Pass, Sum, kernel_of, swept_kernel
 from .stage import Stage
 from .terms import Terms
 
@@ -137,6 +137,9 @@ class Assembly:
         for (stage, d), varies, jacobian, hessian, slopes in zip(
             self._stages, self._varies, self._jacobian_places, self._hessian_places, self._slope_places, strict=True
         ):
+            if d.sweeps is not None:
+                kernels.append(swept_kernel(stage, d.sweeps, rank[jacobian], hessian))
+                continue
             outputs = {
                 0: (d.gradient, stage.variables),
                 1: (_chosen(d.jacobian, varies), rank[jacobian[varies]]),

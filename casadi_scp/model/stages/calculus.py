@@ -12,8 +12,11 @@ from ...errors import ModelError
 from .. import symbolic
 from ..expressions import Expression, Indices, nonzeros, triplet
 from .stage import Stage
+from .sweeps import Sweeps, sweep
 
 _MOST_SHARED_SWEEPS = 40  # a variable that meets many others needs CasADi's symmetric colouring
+_LEAST_SWEPT_NODES = 300  # a shorter formula is not worth the fixed cost of each sweep
+_MOST_SWEPT_VARIABLES = 500  # more are seldom coupled, and colouring then needs far fewer sweeps
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Entries:
 
 @dataclass(frozen=True)
 class StageDerivatives:
-    """Hessians are upper triangles. What a stage lacks is None."""
+    """Hessians have one of each pair of mirrored entries. What a stage lacks is None."""
 
     weight: Expression
     y: Expression
@@ -46,6 +49,7 @@ class StageDerivatives:
     hessian: Entries | None = None  # of weight f + y . c, apart from `constant_hessian`
     constant_hessian: Entries | None = None  # of a quadratic f
     slopes: Entries | None = None  # what varies in the Jacobian of [f; c], from which their curvature is estimated
+    sweeps: Sweeps | None = None  # gives the gradient, `jacobian` and `hessian`, which then have no expressions
 
 
 def differentiate_stage(stage: Stage, is_quadratic: bool, with_rows: bool, hessian: str) -> StageDerivatives:
@@ -76,6 +80,7 @@ def differentiate_stage(stage: Stage, is_quadratic: bool, with_rows: bool, hessi
 
 class _Calculus:
     def __init__(self, stage: Stage, is_quadratic: bool, with_rows: bool, weight: Expression, y: Expression) -> None:
+        self._stage = stage
         self._x, self._weight, self._y, kind = stage.x, weight, y, type(stage.x)
         self._terms = stage.f
         self._c, self._r = stage.c if with_rows else kind(0, 1), stage.r
@@ -92,6 +97,11 @@ class _Calculus:
                 constant = Entries.of(ca.triu(self._hessian(gradient)))
                 f, terms = None, ca.SX(0, 1)
 
+        if mode == "exact" and (sweeps := self._sweeps(f, gradient)) is not None:
+            first, second = (Entries(row, column, None) for row, column in (sweeps.jacobian, sweeps.hessian))
+            everywhere = np.ones(first.row.size, dtype=bool)
+            return StageDerivatives(self._weight, self._y, None, first, everywhere, second, constant, sweeps=sweeps)
+
         jacobian = hessian = slopes = None
         if mode == "quasi_newton" and (terms.numel() or c.numel()):
             both = Entries.of(self._jacobian(ca.vertcat(terms, c)))
@@ -106,6 +116,22 @@ class _Calculus:
         varies = None if jacobian is None else self._varies(jacobian)
         upper = None if hessian is None else Entries.of(ca.triu(hessian))
         return StageDerivatives(self._weight, self._y, gradient, jacobian, varies, upper, constant, slopes)
+
+    def _sweeps(self, f: Expression | None, gradient: Expression | None) -> Sweeps | None:
+        """Only for a large stage. Affine rows stay with CasADi, which tells the entries that are constant."""
+        stage, x, c = self._stage, self._x, self._c
+        is_curved = stage.has_curved_rows if c.numel() else f is not None
+        if not self.is_plain or stage.has_guards or not is_curved or x.numel() > _MOST_SWEPT_VARIABLES:
+            return None
+        lagrangian = self._lagrangian(f)
+        if ca.n_nodes(lagrangian) < _LEAST_SWEPT_NODES:
+            return None
+        outputs = [ca.SX(0, 1) if gradient is None else gradient, ca.densify(c), ca.densify(ca.gradient(lagrangian, x))]
+        return sweep(ca.Function("first_order", [x, stage.p, self._weight, self._y, stage.data], outputs))
+
+    def _lagrangian(self, f: Expression | None) -> Expression:
+        rows = ca.dot(self._y, self._c) if self._c.numel() else 0
+        return rows if f is None else self._weight * f + rows
 
     def _varies(self, entries: Entries) -> NDArray[np.bool_]:
         if not self.is_plain or not entries.row.size:
@@ -129,7 +155,7 @@ class _Calculus:
 
     def _jacobian_and_hessian(self, f: Expression | None) -> tuple[Entries, Expression]:
         x, c, y = self._x, self._c, self._y
-        lagrangian = ca.dot(y, c) if f is None else self._weight * f + ca.dot(y, c)
+        lagrangian = self._lagrangian(f)
         if not self.is_plain:
             return Entries.of(ca.jacobian(c, x)), ca.hessian(lagrangian, x)[0]
         gradient, both = ca.densify(ca.gradient(lagrangian, x)), ca.vertcat(x, y)

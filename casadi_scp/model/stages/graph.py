@@ -24,7 +24,6 @@ class Graph:
 
     def __init__(self, function: ca.Function) -> None:
         """`function` is SX, takes (x, p), has dense outputs and calls no other."""
-        self._function = function
         self.n, self.n_p = function.nnz_in(0), function.nnz_in(1)
         self.leaves = 1 + self.n + self.n_p
         tape = read_tape(function)
@@ -44,7 +43,7 @@ class Graph:
         self.results, self.result_numbers = node[results], number[results]  # of all outputs in turn
 
         self.written = len(self)  # later nodes were appended
-        self._own: Expression | None = None
+        self._own = ca.vcat([ca.SX(1), *function.sx_in()]), function.instructions_sx()
         self._shapes: dict[tuple[int, int, int], int] = {}
         self._shape = [0] + [1] * self.n + [2] * self.n_p
         self._traits = [(CONSTANT, 0, 1), (AFFINE, 0, 1), (CONSTANT, 0, 1)]
@@ -73,27 +72,30 @@ class Graph:
 
     def below(self, nodes: Indices, is_open: NDArray[np.bool_] | None = None) -> Indices:
         """These nodes and all that they are computed from, in order. The search passes only through open nodes."""
-        count = len(self)
-        operands = self.operands if is_open is None else self.operands * is_open[:, None]
-        starts = np.append(np.arange(0, 2 * count + 1, 2), 2 * count + nodes.size)
-        targets = np.concatenate([operands.ravel(), nodes])
-        links = sparse.csr_matrix((np.ones(targets.size), targets, starts), shape=(count + 1, count + 1))
-        return np.sort(csgraph.breadth_first_order(links, count, return_predecessors=False)[1:])
+        return reached(self.operands if is_open is None else self.operands * is_open[:, None], nodes)
 
     def expressions(self, *groups: Indices) -> list[Expression]:
         """CasADi's own SX for each group of nodes, as a column. NUMBER gives one."""
-        if self._own is None:
-            computed = nonzeros(self._function.instructions_sx(), self._computed)
-            self._own = ca.vcat([ca.SX(1), *self._function.sx_in(), computed])
-        own = self._own
-        columns = [own]
-        appended = np.arange(own.numel(), len(self))
-        for run in np.split(appended, np.flatnonzero(np.diff(self.operation[appended])) + 1) if appended.size else ():
-            factors = np.where(self.operands[run] == NUMBER, self.numbers[run], 1.0)
-            sides = (nonzeros(own, self.operands[run, side]) * ca.DM(factors[:, side]) for side in range(2))
-            columns.append(ca.SX.binary(int(self.operation[run[0]]), *sides))
-        whole = ca.vcat(columns) if appended.size else own
-        return [nonzeros(whole, nodes) for nodes in groups]
+        return [*map(self._column, groups)]
+
+    def _column(self, nodes: Indices) -> Expression:
+        leaves, computed = self._own
+        # Leaves, the Function's own operations, and then the appended ones by their kind.
+        kind = np.where(nodes < self.leaves, -2, np.where(nodes < self.written, -1, self.operation[nodes]))
+        columns = [ca.SX(0, 1)]
+        for which in np.unique(kind).tolist():
+            run = nodes[kind == which]
+            if which < 0:
+                columns.append(
+                    nonzeros(leaves, run) if which == -2 else nonzeros(computed, self._computed[run - self.leaves])
+                )
+            else:
+                factors = np.where(self.operands[run] == NUMBER, self.numbers[run], 1.0)
+                sides = (self._column(self.operands[run, side]) * ca.DM(factors[:, side]) for side in range(2))
+                columns.append(ca.SX.binary(which, *sides))
+        if len(columns) <= 2:
+            return columns[-1]
+        return nonzeros(ca.vcat(columns), np.argsort(np.argsort(kind, kind="stable")))
 
     def _classify(self) -> None:
         """Gives each new node its shape, its degree as a polynomial in x, and the depth and size of its formula."""
@@ -108,6 +110,15 @@ class Graph:
             shape.append(found)
         self.shape = np.array(shape)
         self.degree, self.depth, self.size = np.array(traits).T[:, self.shape]
+
+
+def reached(operands: Indices, nodes: Indices) -> Indices:
+    """These nodes and all that they are computed from, in order. Each node has two operands."""
+    count = len(operands)
+    starts = np.append(np.arange(0, 2 * count + 1, 2), 2 * count + nodes.size)
+    targets = np.concatenate([operands.ravel(), nodes])
+    links = sparse.csr_matrix((np.ones(targets.size), targets, starts), shape=(count + 1, count + 1))
+    return np.sort(csgraph.breadth_first_order(links, count, return_predecessors=False)[1:])
 
 
 def _traits_of(operation: int, first: tuple[int, int, int], second: tuple[int, int, int]) -> tuple[int, int, int]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ..expressions import Expression, Indices, Vector, from_vector, nonzeros
 from .chain import Chain
 from .stage import Stage
+from .sweeps import Sweeps
 from .tape import Tape, read_tape
 
 # The arrays that are read. WEIGHT and Y multiply f and c in the Lagrangian; DATA is a kernel's own `numbers`.
@@ -32,9 +33,9 @@ class Sum:
 
 @dataclass(frozen=True)
 class Kernel:
-    """`function` has the inputs X to DATA. Each table has a row for each entry, and a column for each copy."""
+    """`formula` has the inputs X to DATA. Each table has a row for each entry, and a column for each copy."""
 
-    function: ca.Function
+    formula: ca.Function | Sweeps
     reads: tuple[Indices, ...]
     numbers: Vector
     adds: tuple[Indices, ...]
@@ -43,16 +44,28 @@ class Kernel:
     def copies(self) -> int:
         return self.numbers.shape[1]
 
+    @property
+    def function(self) -> ca.Function:
+        return self.formula.function() if isinstance(self.formula, Sweeps) else self.formula
+
+    @property
+    def length(self) -> int:
+        """The instructions of one copy."""
+        return len(self.formula.tape.steps) if isinstance(self.formula, Sweeps) else self.formula.n_instructions()
+
     def tape(self) -> Tape | None:
-        """The Function's tape, if it is arithmetic that C has."""
+        """The formula's tape, if it is arithmetic that C has."""
+        if isinstance(self.formula, Sweeps):
+            return self.formula.tape
         if not self.function.is_a("SXFunction") or self.function.find_functions():
             return None
         tape = read_tape(self.function)
         return tape if tape.is_arithmetic else None
 
     def as_one_copy(self) -> Kernel:
+        """With a formula that CasADi evaluates."""
         if self.copies == 1:
-            return self
+            return replace(self, formula=self.function)
         reads, adds = (tuple(table.reshape(-1, 1, order="F") for table in tables) for tables in (self.reads, self.adds))
         return Kernel(self.function.map(self.copies), reads, self.numbers.reshape(-1, 1, order="F"), adds)
 
@@ -75,6 +88,12 @@ def kernel_of(
         reads[WEIGHT : Y + 1] = np.zeros((1, stage.copies), dtype=int), stage.rows
     columns, adds = zip(*(filled.get(k, (none, no_places)) for k in range(max(filled) + 1)), strict=True)
     return [Kernel(ca.Function("stage", inputs, [*columns]), tuple(reads), stage.numbers, adds)]
+
+
+def swept_kernel(stage: Stage, sweeps: Sweeps, jacobian: Indices, hessian: Indices) -> Kernel:
+    reads = stage.variables, stage.parameters, np.zeros((1, stage.copies), dtype=int), stage.rows
+    gradient = stage.variables[: sweeps.first_order.nnz_out(0)]
+    return Kernel(sweeps, reads, stage.numbers, (gradient, jacobian, hessian))
 
 
 @dataclass(frozen=True)

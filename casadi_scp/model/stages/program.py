@@ -13,6 +13,7 @@ from ..memory import require_memory
 from .assembly import Secants
 from .chain import Chain
 from .kernels import DATA, ONE, Kernel, Pass, Sum
+from .sweeps import Sweeps
 from .tape import OPERATIONS, Tape
 
 # As in runtime/stages/interpreter.c.
@@ -36,12 +37,12 @@ class Program:
 def compile_program(passes: tuple[Pass, ...], secants: Secants) -> Program:
     builder, bounds = _Builder(), []
     # One copy runs no faster here than in CasADi. Reading its tape only spares Python's lock, so it must be cheap.
-    repeated = sum(kernel.function.n_instructions() for kernel in passes[-1].kernels if kernel.copies > 1)
+    repeated = sum(kernel.length for kernel in passes[-1].kernels if kernel.copies > 1)
     for evaluation in passes:
         start = len(builder.kernels)
         for kernel in evaluation.kernels:
-            is_worth_reading = kernel.copies > 1 or kernel.function.n_instructions() <= max(_SHORT_TAPE, repeated)
-            if is_worth_reading and (tape := kernel.tape()) is not None:
+            is_cheap = isinstance(kernel.formula, Sweeps) or kernel.length <= max(_SHORT_TAPE, repeated)
+            if (kernel.copies > 1 or is_cheap) and (tape := kernel.tape()) is not None:
                 builder.add_tape(kernel, tape)
             else:
                 builder.add_call(kernel.as_one_copy())
@@ -91,7 +92,7 @@ class _Builder:
         constants = tape.numbers[is_constant]
         steps[is_constant, 0] = _CONSTANT
         steps[is_constant, 3] = self._numbers.add(constants) + np.arange(constants.size)
-        self._add(_fused(steps, tape) if copies > 1 else steps, copies)
+        self._add(_fused(steps, tape) if copies > 1 or len(steps) > _SHORT_TAPE else steps, copies)
         self.registers = max(self.registers, tape.registers * (_LANES if copies > 1 else 1))
 
     def add_call(self, kernel: Kernel) -> None:
@@ -143,15 +144,19 @@ def _fused(steps: np.ndarray, tape: Tape) -> np.ndarray:
     makers, operation = tape.makers(), tape.operation
     is_sum = (operation == ca.OP_ADD) | (operation == ca.OP_SUB)
     is_single_product = (operation == ca.OP_MUL) & (np.bincount(makers.ravel(), minlength=len(steps)) == 1)
-    sums, sides = np.nonzero(
-        is_sum[:, None] & is_single_product[makers] & (makers == np.arange(len(steps))[:, None] - 1)
-    )
-    fused = np.column_stack([steps, np.zeros(len(steps), dtype=np.intc)])
-    fused[sums, 0] = np.where(
-        operation[sums] == ca.OP_ADD, _PRODUCT_PLUS, np.where(sides, _MINUS_PRODUCT, _PRODUCT_MINUS)
-    )
-    fused[sums, 2:4], fused[sums, 4] = steps[sums - 1, 2:4], steps[sums, 3 - sides]
-    return np.delete(fused, sums - 1, axis=0)
+    sums = np.flatnonzero(is_single_product[:-1] & is_sum[1:]) + 1
+    is_second = makers[sums, 1] == sums - 1
+    is_joined = is_second | (makers[sums, 0] == sums - 1)
+    sums, is_second = sums[is_joined], is_second[is_joined]
+    fused = np.zeros((len(steps), _STEP_LENGTH), dtype=np.intc)
+    fused[:, :4] = steps
+    # The product's step takes the sum's target and its other operand.
+    minus = np.where(is_second, _MINUS_PRODUCT, _PRODUCT_MINUS)
+    fused[sums - 1, 0] = np.where(operation[sums] == ca.OP_ADD, _PRODUCT_PLUS, minus)
+    fused[sums - 1, 1], fused[sums - 1, 4] = steps[sums, 1], steps[sums, 3 - is_second]
+    is_kept = np.ones(len(steps), dtype=bool)
+    is_kept[sums] = False
+    return fused.compress(is_kept, axis=0)
 
 
 def _rows(*columns: int | Indices) -> Indices:

@@ -8,9 +8,10 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from ..expressions import Indices, Vector, serialised
+from ..expressions import Indices, Vector
+from ..serialisation import serialised
 
-_FEW = 12  # instructions that cost less to ask for than to serialise
+_FEW = 25  # instructions that cost less to ask for than to serialise
 _SAMPLES = 5
 
 _UNARY = (
@@ -26,6 +27,10 @@ _IN_C = np.zeros(256, dtype=bool)
 _IN_C[[*OPERATIONS, ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT]] = True
 
 
+def is_unary(operation: int) -> bool:
+    return operation == ca.OP_ERFINV or OPERATIONS.get(operation) in UNARY
+
+
 @dataclass(frozen=True)
 class Tape:
     """A row of `steps` is one of
@@ -37,6 +42,7 @@ class Tape:
     """
 
     steps: NDArray[np.intc]
+    known_makers: Indices | None = None
 
     @property
     def operation(self) -> NDArray[np.intc]:
@@ -61,14 +67,17 @@ class Tape:
 
     def makers(self) -> Indices:
         """For each step, the two steps that made its operands. A step without operands names itself."""
-        count = len(self.steps)
-        place, is_output, is_computed = np.arange(count), self.operation == ca.OP_OUTPUT, self.is_computed
-        writes = np.sort((self.steps[:, 1].astype(int) * count + place)[~is_output])
-        makers = np.column_stack([place, place])
-        for side, reads in enumerate((is_computed | is_output, is_computed)):
-            keys = self.steps[reads, 2 + side].astype(int) * count + place[reads]
-            makers[reads, side] = writes[np.searchsorted(writes, keys) - 1] % count
-        return makers
+        if self.known_makers is not None:
+            return self.known_makers
+        count, is_output, is_computed = len(self.steps), self.operation == ca.OP_OUTPUT, self.is_computed
+        # Each step reads two registers and then writes one. Sorted by register, a read follows the write that it sees.
+        is_used = np.column_stack([is_computed | is_output, is_computed, ~is_output])
+        (events,) = np.nonzero(is_used.ravel())
+        registers = self.steps[:, [2, 3, 1]].ravel()[events]
+        events = events[np.argsort(registers.astype(np.min_scalar_type(self.registers)), kind="stable")]
+        writers = np.repeat(np.arange(count), 3)
+        writers[events] = events[np.maximum.accumulate(np.arange(events.size) * (events % 3 == 2))] // 3
+        return writers.reshape(count, 3)[:, :2].copy()
 
 
 def read_tape(function: ca.Function) -> Tape:
@@ -94,15 +103,32 @@ def _asked_steps(function: ca.Function, places: range | list[int]) -> NDArray[np
 def _serialised_steps(function: ca.Function, count: int) -> NDArray[np.intc] | None:
     """CasADi serialises the same table, several times faster than it answers for each step.
 
-    The format is not promised, so the table counts as found only where it agrees with steps that were asked for.
+    The table counts as found only where it agrees with steps that were asked for, and is sound throughout.
     """
-    content = serialised(function)
+    if (content := serialised(function)) is None:
+        return None
     places = [k * (count - 1) // (_SAMPLES - 1) for k in range(_SAMPLES)]
     samples = _asked_steps(function, places)
     end = len(content) - 16 * (count - 1)
     while end >= 16 and (start := content.rfind(samples[0].tobytes(), 0, end)) >= 0:
         steps = np.frombuffer(content, np.intc, 4 * count, start).reshape(count, 4)
-        if np.array_equal(steps[places], samples):
+        if np.array_equal(steps[places], samples) and _is_sound(function, steps):
             return steps.copy()
         end = start + 15
     return None
+
+
+def _is_sound(function: ca.Function, steps: NDArray[np.intc]) -> bool:
+    """Whether every register exists, every output is given, and one step of each kind is what CasADi says."""
+    tape = Tape(steps)
+    if not 0 <= tape.operation.min() <= tape.operation.max() < _IN_C.size:
+        return False
+    is_output = tape.operation == ca.OP_OUTPUT
+    registers = np.where(is_output, steps[:, 2], steps[:, 1]), steps[:, 2:] * tape.is_computed[:, None]
+    if any(table.min() < 0 or table.max() >= function.sz_w() for table in registers):
+        return False
+    last = np.full(_IN_C.size, -1)
+    last[tape.operation] = np.arange(len(steps))
+    places = last[last >= 0].tolist()
+    is_complete = np.count_nonzero(is_output) == function.nnz_out()
+    return is_complete and np.array_equal(steps[places], _asked_steps(function, places))

@@ -1,0 +1,46 @@
+"""What CasADi tells only through its serialisation. The format is not promised, so every reading is checked."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import casadi as ca
+import numpy as np
+
+
+def serialised(function: ca.Function) -> bytes | None:
+    """The bytes, each of which CasADi writes as two letters. None if it cannot, or does so in another way."""
+    try:
+        text = function.serialize().encode()
+    except RuntimeError:  # a Callback in it, or in one of its derivatives
+        return None
+    if len(text) % 2:
+        return None
+    pairs = np.frombuffer(text, dtype="<u2") - int.from_bytes(b"aa", "little")
+    if np.bitwise_or.reduce(pairs) & 0xF0F0:
+        return None
+    pairs |= pairs >> 4
+    content = pairs.astype(np.uint8).tobytes()
+    return content if function.name().encode() in content else None
+
+
+def may_have_own_derivatives(function: ca.Function) -> bool:
+    """False only if the user is known to have given it none, by `custom_jacobian` or `cache`."""
+    return not _shows_own_derivatives() or _lists_derivatives(function) is not False
+
+
+def _lists_derivatives(function: ca.Function) -> bool | None:
+    """The cache holds derivatives that the user gave and those that CasADi made. Only the first are serialised."""
+    if not (names := function.cache()):
+        return False
+    content = serialised(function)
+    return None if content is None else any(name.encode() in content for name in names)
+
+
+@cache
+def _shows_own_derivatives() -> bool:
+    """Whether this CasADi lets `_lists_derivatives` see both ways of giving one."""
+    a, value = ca.SX.sym("a"), ca.SX.sym("value")
+    rule = ca.Function("jac_probe", [a, value], [a])
+    options = {"custom_jacobian": rule}, {"cache": {"jac_probe": rule}}
+    return all(_lists_derivatives(ca.Function("probe", [a], [a], given)) is not False for given in options)
