@@ -36,8 +36,10 @@ class LiveOpti:
     def initial_duals(self) -> Vector:
         with SYMBOLIC_WORK:
             self.bake()
-            values = [value for value in self._opti.active_values(ca.OPTI_DUAL_G) if not value.is_empty()]
-            return np.concatenate([np.empty(0), *map(_entries, values)])
+            values = self._opti.active_values(ca.OPTI_DUAL_G)
+            nonzeros = np.array([number for value in values for number in value.nonzeros()])
+            # A value that was given as a sparse matrix stays one, but stacking is the slower way.
+            return nonzeros if nonzeros.size == self._opti.lam_g.numel() else _entries(ca.veccat(*values))
 
     def show(self, problem: OptiProblem, x: Vector, lam_g: Vector) -> None:
         """Opti takes results in its scaled variables and rows."""

@@ -117,10 +117,22 @@ def _solve(opti: ca.Opti, accepts_limit: bool) -> ca.OptiSol:
     state.stats = None
     if plugin := _plugin_named(state.plugin):
         return _as_casadi(plugin.solve, opti, accepts_limit)
-    solution = casadi_solve(opti, accepts_limit)
-    was_missed = state.plugin is None and _plugin_named("ipopt")
-    if was_missed and _EXTENSION.OptiAdvanced__casadi_solver(opti.debug).class_name() == "IpoptInterface":
-        warn_caller("IPOPT solved this Opti, since opti.solver came before scp.register. Call opti.solver again.")
+    if state.plugin is None and ACTIVE:
+        return _solve_with_unseen_choice(opti, accepts_limit)
+    return casadi_solve(opti, accepts_limit)
+
+
+def _solve_with_unseen_choice(opti: ca.Opti, accepts_limit: bool) -> ca.OptiSol:
+    """An Opti does not tell what `opti.solver` was given before there were hooks. Only its solve shows the name."""
+    advice = "since opti.solver came before scp.register. Call opti.solver again."
+    try:
+        solution = casadi_solve(opti, accepts_limit)
+    except RuntimeError as error:
+        if "'scp' is not found" in str(error):
+            raise CasadiError(f"CasADi does not find the plugin 'scp', {advice}") from None
+        raise
+    if _plugin_named("ipopt") and _EXTENSION.OptiAdvanced__casadi_solver(opti.debug).class_name() == "IpoptInterface":
+        warn_caller(f"IPOPT solved this Opti, {advice}")
     return solution
 
 

@@ -6,10 +6,11 @@ The plugin stays registered, for the script's threads and exit handlers.
 from __future__ import annotations
 
 import os
-import runpy
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
+from pathlib import Path
+from types import ModuleType
 
 import casadi as ca
 
@@ -24,37 +25,38 @@ _INTERRUPTED = 130  # what a shell reports for Ctrl-C
 
 def run(script: str, arguments: Sequence[str]) -> int:
     """Returns the script's exit code."""
-    path = _readable(script)
+    source = _source_of(script)
     register(replace="ipopt")
-    return _execute(path, arguments)
+    return _execute(source, script, arguments)
 
 
 def compare(script: str, arguments: Sequence[str]) -> int:
     """Returns the script's exit code, after writing the table to standard error."""
-    path, comparison, stream = _readable(script), Comparison(), sys.stderr
+    source, comparison, stream = _source_of(script), Comparison(), sys.stderr
     if not ca.has_nlpsol("ipopt"):  # which loads it, so that the first solver's set-up does not pay for that
         raise ModelError("This build of CasADi has no IPOPT to compare with.")
     Registration({"ipopt": comparison})
-    code = _execute(path, arguments)
+    code = _execute(source, script, arguments)
     with suppress(OSError, ValueError):  # a closed output is the script's own affair
         sys.stdout.flush()
     print(f"\n{table_of(comparison.rows)}", file=stream)
     return code
 
 
-def _readable(script: str) -> str:
+def _source_of(script: str) -> bytes:
     try:
-        open(script, "rb").close()
+        return Path(script).read_bytes()
     except OSError as error:
         raise ModelError(f"The script {script!r} cannot be read: {error.strerror}.") from None
-    return os.path.abspath(script)
 
 
-def _execute(path: str, arguments: Sequence[str]) -> int:
-    sys.argv = [path, *arguments]
-    sys.path.insert(0, os.path.dirname(os.path.realpath(path)))
+def _execute(source: bytes, script: str, arguments: Sequence[str]) -> int:
+    sys.modules["__main__"] = main = ModuleType("__main__")
+    main.__file__ = path = os.path.abspath(script)
+    sys.argv = [script, *arguments]
+    sys.path.insert(0, os.path.dirname(os.path.realpath(script)))
     try:
-        runpy.run_path(path, run_name="__main__")
+        exec(compile(source, path, "exec", dont_inherit=True), vars(main))
     except SystemExit as request:
         if request.code is None or isinstance(request.code, int):
             return request.code or 0

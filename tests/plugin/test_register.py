@@ -224,8 +224,34 @@ def test_an_opti_goes_back_to_ipopt_and_on_to_another_plugin():
         opti.solve()
 
 
-def test_a_solver_that_was_chosen_too_early_gives_a_warning():
-    opti = Design("ipopt")
-    del opti._casadi_scp  # as before the first registration, when there are no hooks
+def test_a_solver_that_was_chosen_too_early_is_reported():
+    ours, theirs = Design("scp"), Design("ipopt")
+    del ours._casadi_scp, theirs._casadi_scp  # as before the first registration, when there are no hooks
+    with pytest.raises(RuntimeError, match="came before scp.register"):
+        ours.solve()
     with scp.register(replace="ipopt"), pytest.warns(UserWarning, match="came before scp.register"):
-        assert not is_ours(opti.solve().stats())
+        assert not is_ours(theirs.solve().stats())
+
+
+def test_matrices_of_constraints_read_as_after_ipopt():
+    opti = ca.Opti()
+    L, M = opti.variable(2, 2), opti.variable(2, 3)
+    limits = [opti.bounded(0, M, ca.DM([[1, 2, 3], [4, 5, 6]]) / 9), ca.sum1(L) == ca.DM([1, 2]).T]
+    opti.subject_to(limits)
+    opti.minimize(ca.sumsqr(L - 3) + ca.sumsqr(M - 1))
+    results = []
+    for plugin in ("ipopt", "scp"):
+        opti.solver(plugin, *QUIET)
+        results.append(opti.solve().value(ca.densify(ca.veccat(L, M, *map(opti.dual, limits)))))
+        opti.set_initial(opti.lam_g, opti.value(opti.lam_g))
+    assert_allclose(*results, atol=1e-6)
+    opti.set_initial(opti.advanced.get_meta_con(limits[0]).dual_canon, ca.sparsify(ca.DM([[1, 0, 0], [0, 0, 2]])))
+    assert opti.solve().stats()["success"]
+
+
+def test_a_sparse_variable_gets_its_values():
+    opti = ca.Opti()
+    L = opti.variable(ca.Sparsity.lower(2))
+    opti.minimize(ca.sumsqr(L - ca.DM([[1, 2], [3, 4]])))
+    opti.solver("scp")
+    assert_allclose(opti.solve().value(ca.densify(L)), [[1, 0], [3, 4]])

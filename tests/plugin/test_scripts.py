@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -30,6 +31,7 @@ opti.solver("ipopt", quiet)
 @pytest.fixture
 def command(tmp_path, monkeypatch, capfd):
     """Runs a script in this process, which is quicker than another. Gives the exit code, output and errors."""
+    monkeypatch.setitem(sys.modules, "__main__", sys.modules["__main__"])
     monkeypatch.setattr(sys, "argv", [])
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setattr(sys, "excepthook", sys.__excepthook__)
@@ -86,7 +88,7 @@ def test_a_script_gets_its_arguments_and_neighbours_and_sets_the_exit_code(tmp_p
 )
 def test_the_ways_in_which_a_script_ends(command, name, text, code, words):
     returned, _, errors = command(name, text)
-    assert returned == code and words in errors and "runpy" not in errors
+    assert returned == code and words in errors and "commands.py" not in errors
     assert errors.endswith("built no IPOPT solver.\n") == (name == "compare")
 
 
@@ -127,6 +129,15 @@ opti.solve()
         assert min(numbers(row["setup"] + row["solve"])) >= 0
     assert rows[0]["steps"][0] == output.strip()
     assert "disc (script.py:14): Solves inside a CasADi graph" in errors
+
+
+def test_the_readmes_script_gets_ipopts_answers(command):
+    code, _, errors = command("compare", (Path(__file__).parents[2] / "examples" / "plain_casadi.py").read_text())
+    rows = rows_of(errors)
+    assert (code, [row["solves"] for row in rows]) == (0, [1, 1, 50])
+    for row in rows:
+        theirs, ours = numbers(row["objective"])
+        assert row["status"] == ("solved", "solved") and ours == pytest.approx(theirs, rel=1e-5)
 
 
 def test_both_get_the_same_start_and_casadi_finds_the_violation(command):

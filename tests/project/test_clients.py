@@ -8,7 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 from test_docs import CLIENTS, program
 
-# Both libraries warn about their own affairs.
+import casadi_scp as scp
+
+# The libraries warn about their own affairs.
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
@@ -17,7 +19,7 @@ def page():
     names = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for package in ("do_mpc", "rockit"):
+        for package in ("do_mpc", "rockit", "aerosandbox"):
             pytest.importorskip(package)
         exec(compile(program(CLIENTS), CLIENTS, "exec"), names)
     return names
@@ -32,25 +34,67 @@ def closed_loop(mpc):
     return np.array(forces)
 
 
-def test_do_mpc_gives_the_inputs_of_ipopt_in_closed_loop(page):
-    ours, theirs = page["controller"](), page["controller"]()
-    ours.S = page["scp"].nlpsol("S", ours.nlp, ours.settings.nlpsol_opts)
-    assert_allclose(closed_loop(ours), closed_loop(theirs), rtol=0, atol=1e-4)
-    assert ours.data["success"].all() and (ours.data["t_wall_total"] > 0).all()
+def finished(mpc, plugin=None, cones=()):
+    """With IPOPT, with ours by name, or with ours as the attribute `S`."""
+    if plugin == "by name":
+        mpc.settings.nlpsol_opts["cones"] = cones
+    with scp.register(replace="ipopt" if plugin == "by name" else None):
+        mpc.create_nlp()
+    if plugin == "attribute":
+        mpc.S = scp.nlpsol("S", mpc.nlp, mpc.settings.nlpsol_opts, cones)
+    mpc.set_initial_guess()
+    return mpc
 
 
-def test_do_mpc_with_a_cone_matches_ipopt_with_its_square(page):
-    ours, theirs = page["controller"](), page["controller"]()
-    cones = [page["scp"].soc(1, force) for force in ours.opt_x["_u", :, 0]]
-    ours.S = page["scp"].nlpsol("S", ours.nlp, ours.settings.nlpsol_opts, cones)
-    squared = theirs.nlp | {"g": ca.vertcat(theirs.nlp["g"], *map(ca.sumsqr, theirs.opt_x["_u", :, 0]))}
-    theirs.S = ca.nlpsol("S", "ipopt", squared, theirs.settings.nlpsol_opts)
-    theirs.settings.store_lagr_multiplier = False  # there are more of them now
-    theirs._nlp_cons_lb = ca.vertcat(theirs.nlp_cons_lb, -np.inf * ca.DM.ones(10))
-    theirs._nlp_cons_ub = ca.vertcat(theirs.nlp_cons_ub, ca.DM.ones(10))
-    assert_allclose(closed_loop(ours), closed_loop(theirs), rtol=0, atol=1e-4)
+@pytest.fixture(scope="module")
+def with_squares(page):
+    """IPOPT's closed loop, with each cone squared."""
+    mpc = page["controller"]()
+    mpc.nlp_cons.append(ca.vcat([ca.sumsqr(force) for force in mpc.opt_x["_u", :, 0]]))
+    mpc.nlp_cons_lb.append(np.full(10, -np.inf))
+    mpc.nlp_cons_ub.append(np.ones(10))
+    return closed_loop(finished(mpc))
 
 
-def test_rockit_samples_the_solution(page):
-    assert_allclose(page["path"][[0, 10, 20]], [[0, 0], [1.5, 2], [3, 4]], atol=1e-6)
-    assert page["sol"].stats["iter_count"] == page["result"].iterations
+@pytest.mark.parametrize("plugin", ["by name", "attribute"])
+def test_do_mpc_gives_the_inputs_of_ipopt_in_closed_loop(page, with_squares, plugin):
+    mpc = page["controller"]()
+    finished(mpc, plugin, [scp.soc(1, force) for force in mpc.opt_x["_u", :, 0]])
+    assert_allclose(closed_loop(mpc), with_squares, rtol=0, atol=1e-4)
+    assert mpc.solver_stats["status"] == "solved"
+    assert mpc.data["success"].all() and (mpc.data["t_wall_total"] > 0).all()
+
+
+def test_rockit_samples_the_solution_by_name_and_from_solve_opti(page):
+    ocp = page["ocp"]
+    result = scp.solve_opti(ocp._transcribed._method.opti, [scp.soc(1, page["thrusts"], axis=0)])
+    for sol in (page["flight"], page["rockit"].OcpSolution(result, ocp)):
+        _, path = sol.sample(page["place"], grid="control")
+        assert_allclose(path[[0, 10, 20]], [[0, 0], [1.5, 2], [3, 4]], atol=1e-6)
+        assert sol.stats["status"] == "solved"
+
+
+def test_rockit_needs_no_change(page):
+    ocp = page["rockit"].Ocp(T=1)
+    level, flow = ocp.state(), ocp.control()
+    ocp.set_der(level, flow)
+    ocp.subject_to(ocp.at_t0(level) == 1)
+    ocp.add_objective(ocp.integral(flow**2) + ocp.at_tf(level) ** 2)
+    ocp.method(page["rockit"].MultipleShooting(N=4))
+    ocp.solver("ipopt")
+    with scp.register(replace="ipopt"):
+        sol = ocp.solve()
+    assert sol.stats["status"] == "solved"
+    assert_allclose(sol.sample(flow, grid="control")[1], -0.5, atol=1e-6)
+
+
+def test_aerosandbox_gets_duals_and_its_last_point(page):
+    opti = page["asb"].Opti()
+    span = opti.variable(init_guess=1, log_transform=True)
+    dual = opti.subject_to(span <= 2)
+    opti.minimize((span - 5) ** 2)
+    with scp.register(replace="ipopt"):
+        sol = opti.solve(verbose=False)
+        early = opti.solve(verbose=False, max_iter=1, behavior_on_failure="return_last")
+    assert_allclose([sol(span), sol(dual)], [2, 6], atol=1e-6)
+    assert early.stats()["status"] == "max_iter" and early(span) > 0
