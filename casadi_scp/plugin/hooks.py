@@ -16,6 +16,7 @@ from typing import Any, Protocol
 import casadi as ca
 
 from ..errors import CasadiError, ModelError, package_of, warn_caller
+from ..model.model import SYMBOLIC_WORK
 from .solution import show_infeasibilities
 from .state import live, pass_on, state_of
 
@@ -33,8 +34,10 @@ class Registration:
 
     def __init__(self, plugins: Mapping[str, Plugin]) -> None:
         self.plugins = plugins
-        for name, hook in _HOOKS.items():
-            setattr(_EXTENSION, name, hook)
+        with SYMBOLIC_WORK:
+            if not vars(CASADI):
+                vars(CASADI).update({name: getattr(_EXTENSION, name) for name in _HOOKS})
+                vars(_EXTENSION).update(_HOOKS)
         ACTIVE.append(self)
 
     def __enter__(self) -> Registration:
@@ -184,4 +187,4 @@ _HOOKS: dict[str, Callable[..., Any]] = {
     **{method: partial(_copy, method) for method in ("Opti_copy", "Opti__debug", "Opti__advanced")},
 }
 _EXTENSION = ca.casadi._casadi
-CASADI = SimpleNamespace(**{name: getattr(_EXTENSION, name) for name in _HOOKS})  # what the hooks stand in for
+CASADI = SimpleNamespace()  # what the hooks stand in for, once they are set

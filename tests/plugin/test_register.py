@@ -1,6 +1,8 @@
 """`scp.register`: CasADi's own calls, answered by our solver and compared with IPOPT's answers."""
 
 import gc
+import subprocess
+import sys
 import weakref
 from dataclasses import replace
 
@@ -54,6 +56,14 @@ class Design(ca.Opti):
 
     def results(self, reader):
         return reader.value(ca.veccat(self.v, self.f, self.g, self.lam_g, *map(self.dual, self.limits)))
+
+
+def test_importing_the_package_changes_nothing():
+    program = (
+        "import casadi; before = dict(vars(casadi._casadi)); import casadi_scp.cli; "
+        "assert vars(casadi._casadi) == before and not casadi.has_nlpsol('scp')"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def test_a_registration_is_undone_and_a_second_one_is_harmless():
