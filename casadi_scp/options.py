@@ -60,6 +60,7 @@ class Options:
     callback: Callable[[Any], Any] | None = None
     jit: bool = False
     expand: bool | None = None
+    chordal: bool | str = "auto"
     mu: float | None = None  # Algorithm 2: mu_0
     mu_decrease: float = 0.2  # theta
     rho: float | None = None  # Algorithm 1: rho_0
@@ -114,8 +115,9 @@ def _checked(name: str, value: Any) -> Any:
         return float(value)
     elif name == "callback":
         _require(callable(value), name, value, "a function of one iteration's record")
-    elif name != "barrier":
-        _require(isinstance(value, numbers.Number | np.bool_) and value in (0, 1), name, value, "True or False")
+    elif name != "barrier" and not (name == "chordal" and isinstance(value, str) and value == "auto"):
+        need = "'auto', True or False" if name == "chordal" else "True or False"
+        _require(isinstance(value, numbers.Number | np.bool_) and value in (0, 1), name, value, need)
         return bool(value)
     return value
 

@@ -13,10 +13,12 @@ from .analysis.certificate import Certificate
 from .analysis.diagnosis import explain
 from .analysis.outcome import Outcome, Record, Route
 from .analysis.parameters import parameter_multipliers
+from .analysis.point import certify_point
 from .analysis.qualifications import Qualifications, qualify
 from .analysis.refinement import Refinement
 from .analysis.sensitivity import Sensitivity, describe_doubts
 from .analysis.stats import stats_of
+from .chordal.whole import as_whole
 from .display import html_table, plot_history
 from .errors import DerivativeWarning
 from .model.expressions import Vector
@@ -27,6 +29,8 @@ from .options import Options
 from .routes.choice import build_route, resolve_subsolver
 
 _KEYS = ("x", "f", "g", "lam_x", "lam_g", "lam_h", "lam_p", "sigma")
+# Up to these orders, a split matrix is put together again to be judged. Each takes about a second there.
+_CERTIFIED_WHOLE, _QUALIFIED_WHOLE = 500, 50
 
 
 def _auxiliary_route(model: Model) -> Route:
@@ -44,15 +48,14 @@ class Solution:
         # Copies, so that a user who shifts these for the next start does not change what is computed later.
         multipliers = outcome.multipliers.copy()
         rows = multipliers[model.n :]
-        self.x: Vector = outcome.x.copy()
+        self.x: Vector = outcome.x[: model.n_user].copy()
         self.f: float = outcome.f
         self.g: Vector = outcome.c[model.g_rows]
-        self.lam_x: Vector = multipliers[: model.n]
+        self.lam_x: Vector = multipliers[: model.n_user]
         self.lam_g: Vector = rows[model.g_rows]
         self.lam_h: Vector = rows[model.h_rows]
         self.status: str = outcome.status
         self.success: bool = outcome.status == "solved"
-        self.certificate: Certificate = outcome.certificate
         self.iterations: int = outcome.iterations
         self.timings: dict[str, float] = outcome.timings
         self.method: str = options.method
@@ -73,6 +76,15 @@ class Solution:
         return solution
 
     @cached_property
+    def certificate(self) -> Certificate:
+        """The residuals at this point, and the error on which the status rests."""
+        found = self._outcome.certificate
+        if self._whole is None:
+            return found
+        model, instance, outcome = self._whole
+        return replace(certify_point(model, instance, outcome.x, outcome.multipliers), error=found.error)
+
+    @cached_property
     def lam_p(self) -> Vector:
         """Minus the gradient of L in p, as in `nlpsol`. At a solution, the optimal f has the gradient -lam_p."""
         return parameter_multipliers(self._model, self._outcome.x, self._instance.p, self._outcome.multipliers)
@@ -85,7 +97,8 @@ class Solution:
     @cached_property
     def message(self) -> str:
         """What the status means here, and what to try next."""
-        return explain(self._model, self._instance, self._outcome)
+        whole = None if self.success else self._whole
+        return explain(*(whole or (self._model, self._instance, self._outcome)))
 
     @cached_property
     def history(self) -> list[Record]:
@@ -97,12 +110,12 @@ class Solution:
 
     def value(self, expression: Any) -> Any:
         """An expression of x and p at this point: a float, a 1-D array or a matrix."""
-        return value_at(self._model, expression, self.x, self._instance.p)
+        return value_at(self._model, expression, np.r_[self.x, self._outcome.x[self._model.n_user :]], self._instance.p)
 
     def sensitivity(self) -> Vector:
         """dx/dp, of shape (n, n_p). A `DerivativeWarning` says when the solution may not be differentiable."""
         if not self._model.n_p:
-            return np.zeros((self._model.n, 0))
+            return np.zeros((self._model.n_user, 0))
         sensitivity = Sensitivity(self._refinement)
         if sensitivity.doubts:
             warnings.warn(describe_doubts(sensitivity.doubts), DerivativeWarning, stacklevel=2)
@@ -110,7 +123,8 @@ class Solution:
 
     def qualifications(self) -> Qualifications:
         """Whether nondegeneracy, Robinson's condition and strict complementarity hold here, and by what margins."""
-        qualifications, doubts = qualify(self._refinement, _auxiliary_route)
+        whole = as_whole(self._model, self._instance, self._outcome, _QUALIFIED_WHOLE)
+        qualifications, doubts = qualify(Refinement(*whole) if whole else self._refinement, _auxiliary_route)
         if doubts:
             warnings.warn(f"These verdicts may be wrong: {'; '.join(doubts)}.", RuntimeWarning, stacklevel=2)
         return qualifications
@@ -119,8 +133,15 @@ class Solution:
     def _refinement(self) -> Refinement:
         return Refinement(self._model, self._instance, self._outcome)
 
+    @cached_property
+    def _whole(self) -> tuple[Model, Instance, Outcome] | None:
+        """This point with its split matrices put together, if it has any and they are not too large."""
+        if self.status == "error":
+            return None
+        return as_whole(self._model, self._instance, self._outcome, _CERTIFIED_WHOLE)
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_refinement"}
+        return {name: value for name, value in vars(self).items() if name not in ("_refinement", "_whole")}
 
     def plot(self) -> Any:
         """A matplotlib figure of the certificate's residuals and the multiplier norm by iteration."""
@@ -144,6 +165,6 @@ class Solution:
 
     def __repr__(self) -> str:
         return (
-            f"Solution({self.status}, f={self.f:.8g}, error={self.certificate.error:.1e}, "
+            f"Solution({self.status}, f={self.f:.8g}, error={self._outcome.certificate.error:.1e}, "
             f"{self.iterations} iterations of {self.method}/{self.subsolver})"
         )

@@ -14,14 +14,15 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from .analysis.certificate import Certificate, Certifier
+from .analysis.certificate import Certificate
 from .analysis.outcome import Outcome
-from .analysis.units import units_at_start
+from .analysis.point import certify_point
+from .chordal.model import SplitModel, build_model
 from .errors import ModelError
 from .export.function import Policy, as_function
 from .export.generate import generate
 from .export.jit import compile_model
-from .model.evaluator import Evaluator
+from .model.expressions import Vector
 from .model.instance import ARGUMENTS, Instance, read_finite, read_instance, read_multipliers
 from .model.model import SYMBOLIC_WORK, Model
 from .options import NAMES, read_options
@@ -44,7 +45,7 @@ class Solver:
             raise ModelError(f"{misplaced[0]!r} is not an option. Pass it to the call: solver({misplaced[0]}=...).")
         self._options = resolve_subsolver(read_options(options, _CALL_ARGUMENTS))
         with SYMBOLIC_WORK:
-            self._model = Model(nlp, cones, self._options.expand, self._options.hessian)
+            self._model = build_model(nlp, cones, self._options)
         self._token = uuid.uuid4().hex  # by which a worker knows a solver that it has built before
         self._prepare()
         self._setup_time = time.perf_counter() - start
@@ -92,23 +93,19 @@ class Solver:
             name = min(misplaced)
             raise ModelError(f"{name!r} is an option. Pass it when building: Solver(nlp, cones, {name}=...).")
         if warm is None:
-            return read_instance(self._model, arguments)
+            return _with_overlaps(self._model, read_instance(self._model, arguments))
         if not isinstance(warm, Solution):
             raise ModelError(f"warm must be the Solution of an earlier solve, but is a {type(warm).__name__}.")
-        ours, theirs = self._model, warm._model
-        if theirs is not ours and (ours.n, ours.n_g, ours.n_h, ours.cone) != (
-            theirs.n,
-            theirs.n_g,
-            theirs.n_h,
-            theirs.cone,
-        ):
+        ours, theirs, last = self._model, warm._model, warm._outcome
+        if theirs is not ours and _outline(theirs) != _outline(ours):
             raise ModelError("warm is the solution of a problem with other sizes or cones. Pass x0 instead.")
         instance = read_instance(ours, arguments if arguments.get("x0") is not None else {**arguments, "x0": warm.x})
-        multipliers = warm._outcome.multipliers
-        if instance.multipliers is not None or not np.isfinite(multipliers).all():
-            return instance
-        units = warm._outcome.units if theirs is ours else None
-        return Instance(instance.x0, instance.p, instance.lower, instance.upper, multipliers.copy(), units)
+        if instance.multipliers is not None or not np.isfinite(last.multipliers).all():
+            return _with_overlaps(ours, instance)
+        if theirs is ours:
+            x0 = np.concatenate([instance.x0[: ours.n_user], last.x[ours.n_user :]])
+            return Instance(x0, instance.p, instance.lower, instance.upper, last.multipliers.copy(), last.units)
+        return _with_overlaps(ours, replace(instance, multipliers=_carried_over(last.multipliers, theirs, ours)))
 
     def _run(self, instance: Instance) -> Outcome:
         start, processor = time.perf_counter(), time.process_time()
@@ -138,9 +135,26 @@ class Solver:
     def __repr__(self) -> str:
         model, options = self._model, self._options
         return (
-            f"Solver({model.n} variables, {model.n_g + model.n_h} rows, {len(model.placements)} cones, "
+            f"Solver({model.n_user} variables, {model.n_g + model.n_h} rows, {len(model.placements)} cones, "
             f"{options.method}/{options.subsolver})"
         )
+
+
+def _outline(model: Model) -> tuple[Any, ...]:
+    return model.n_user, model.n_g, model.n_h, model.user_cone
+
+
+def _carried_over(multipliers: Vector, source: Model, target: Model) -> Vector:
+    """The two may split their matrices differently, and then have only the user's shapes in common."""
+    if not isinstance(source, SplitModel) and not isinstance(target, SplitModel):
+        return multipliers.copy()
+    lam_x, rows = multipliers[: source.n_user], multipliers[source.n :]
+    return read_multipliers(target, [lam_x, rows[source.g_rows], rows[source.h_rows], source.split_sigma(multipliers)])
+
+
+def _with_overlaps(model: Model, instance: Instance) -> Instance:
+    is_warm = instance.multipliers is not None
+    return model.with_overlaps(instance) if is_warm and isinstance(model, SplitModel) else instance
 
 
 def solve(nlp: Mapping[str, Any], cones: Any = (), **keywords: Any) -> Solution:
@@ -165,7 +179,4 @@ def certify(
         model = Model(nlp, cones)
     x = read_finite(x, model.n, "x", model.x_shape)
     instance = read_instance(model, {"x0": x, **arguments})
-    multipliers = read_multipliers(model, [lam_x, lam_g, lam_h, sigma])
-    evaluator = Evaluator(model.derivatives(), instance.p)
-    certifier = Certifier(model, instance, units_at_start(model, instance, evaluator))
-    return certifier(evaluator.expand(x, multipliers[model.n :]), multipliers)
+    return certify_point(model, instance, x, read_multipliers(model, [lam_x, lam_g, lam_h, sigma]))

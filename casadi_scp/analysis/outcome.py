@@ -61,9 +61,9 @@ class Record:
 
     def at(self, model: Model, x: Vector, c: Vector, multipliers: Vector) -> Record:
         """This record with copies of the iterate's vectors. `multipliers` are over [x; c]."""
-        lam_x, lam_c = multipliers[: model.n], multipliers[model.n :]
+        lam_x, lam_c = multipliers[: model.n_user], multipliers[model.n :]
         g, lam_g = c[model.g_rows], lam_c[model.g_rows]
-        return replace(self, x=x.copy(), g=g.copy(), lam_x=lam_x.copy(), lam_g=lam_g.copy())
+        return replace(self, x=x[: model.n_user].copy(), g=g.copy(), lam_x=lam_x.copy(), lam_g=lam_g.copy())
 
     @property
     def violation(self) -> float:

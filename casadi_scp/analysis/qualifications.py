@@ -51,6 +51,8 @@ def qualify(refinement: Refinement, route_for: Callable[[Model], Route]) -> tupl
     doubts = []
     if refinement.status not in ("solved", "almost_solved"):
         doubts.append(f"the status is {refinement.status!r}, and they are defined at a solution")
+    if refinement.weak and refinement.form.model.n_user < refinement.form.model.n:
+        doubts.append("a split matrix is judged by its cliques, which can fail where the whole matrix does not")
     independence = _at_limit(refinement, lambda point: _independence(refinement, point))
     nondegenerate = independence > _INDEPENDENT
     surjectivity = _at_limit(refinement, lambda point: _surjectivity(point.jacobian[: refinement.form.equalities]))
@@ -68,7 +70,9 @@ def _at_limit(refinement: Refinement, margin: Callable[[Point], float]) -> float
     """A margin at the solution itself. Near that of x^2 <= 0, for one, the gradient is small but never zero."""
     point, neighbour = refinement.point, refinement.neighbour
     value = margin(point)
-    change = np.r_[(point.jacobian - neighbour.jacobian).data, point.rows - neighbour.rows]
+    overlaps = slice(refinement.form.model.n_user, None)  # they need not be unique, and so need not settle
+    drift = point.jacobian[:, overlaps] @ (point.x - neighbour.x)[overlaps]
+    change = np.r_[(point.jacobian - neighbour.jacobian).data, point.rows - neighbour.rows - drift]
     if value > _INDEPENDENT and np.abs(change).max(initial=0.0) > 1e-3 * value:
         value = float(settled(value, margin(neighbour)))
     return min(1.0, value)

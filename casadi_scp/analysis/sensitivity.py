@@ -5,13 +5,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from ..algebra.arrays import quiet
 from ..model.expressions import Vector
 from .linear import diagonal, reciprocal, row_maxima
 from .parameters import parameter_curvature, parameter_jacobian
-from .refinement import Refinement
+from .refinement import NEGLIGIBLE, Refinement
 
 _NAMED = 3
 _TRUSTED = 1e-3
@@ -46,12 +47,13 @@ class Sensitivity:
         in_p = parameter_jacobian(model, *self._at)
         self._gradient_in_p, self._c_in_p, self._f_in_p = in_p[:n], in_p[n:-1], in_p[-1]
         self._gradient, self._jacobian = form.derivatives(point.x)
+        self._rows_in_p = form.selection[:, n:] @ self._c_in_p
 
         # The residual's Jacobian in [p; bounds], and the map from the system's unknowns to [x; multipliers].
         self._forcing = sparse.bmat(
             [
                 [lengths @ self._gradient_in_p / form.energy, None],
-                [in_rows @ form.selection[:, n:] @ self._c_in_p, -in_rows @ form.bound_selection],
+                [in_rows @ self._rows_in_p, -in_rows @ form.bound_selection],
             ],
             "csc",
         )
@@ -62,7 +64,7 @@ class Sensitivity:
     @quiet
     def in_parameters(self) -> Vector:
         """dx/dp."""
-        n, n_p = self._model.n, self._model.n_p
+        n, n_p = self._model.n_user, self._model.n_p
         return self._unscaling[:n] @ self._solve(-self._forcing[:, :n_p].toarray())[0]
 
     @quiet
@@ -99,25 +101,49 @@ class Sensitivity:
             return [f"the status is {refinement.status!r}, so this is not known to be a solution"]
         if not self._finite:
             return ["a derivative of the model is NaN or infinite there"]
-        doubts = []
-        if weak := refinement.weak:
-            more = f" and {len(weak) - _NAMED} more" if len(weak) > _NAMED else ""
-            doubts.append(f"strict complementarity fails at {', '.join(weak[:_NAMED])}{more}")
-        # Redundant rows make the system singular too, but then any force on x still has an answer.
-        random, n = np.random.default_rng(0), self._model.n
+        # Redundant rows and overlaps make the system singular too, but any force on the user's x still has an answer.
+        random, n = np.random.default_rng(0), self._model.n_user
         force = np.zeros((self._forcing.shape[0], 1))
         force[:n] = random.normal(size=(n, 1))
         in_p = self._forcing[:, : self._model.n_p]
         direction = reciprocal(row_maxima(in_p.T)) * random.normal(size=self._model.n_p)
         response, exists = self._solve(force)
+
+        doubts, weak = [], refinement.weak
+        is_harmless = bool(weak) and n < self._model.n and self._ignores_weak_pairs(refinement, force, direction)
+        if weak and not is_harmless:
+            more = f" and {len(weak) - _NAMED} more" if len(weak) > _NAMED else ""
+            doubts.append(f"strict complementarity fails at {', '.join(weak[:_NAMED])}{more}")
         # The Hessian is no more exact than the point, so a curvature near the point's error counts as none.
         if not exists or np.abs(response[:n]).max() * refinement.error > _TRUSTED:
             doubts.append("x is not unique, or the objective has no curvature along a feasible direction")
         elif not self._solve(in_p @ direction[:, None])[1]:
             doubts.append("the active constraints are dependent, and a change in p pulls them apart")
-        if not doubts and not refinement.converged:
+        if not doubts and not refinement.converged and not is_harmless:
             doubts.append("the KKT system is singular or nearly so, since Newton's method does not converge on it")
         return doubts
+
+    def _ignores_weak_pairs(self, refinement: Refinement, force: Vector, direction: Vector) -> bool:
+        """Whether x answers a force and a change of p alike, with the undecided eigenvalues held at zero or left free.
+
+        Where the multiplier of a split matrix fades along the tree, some clique always has such an eigenvalue, though
+        the whole matrix may have none.
+        """
+        form, point, n = refinement.form, refinement.point, self._model.n_user
+        G, sigma = form.in_cone(point.rows), form.in_cone(point.duals)
+        gradient_change, row_change = (
+            self._forcing[: point.x.size, : direction.size] @ direction,
+            self._rows_in_p @ direction,
+        )
+
+        def response(is_free: NDArray[np.bool_]) -> Vector:
+            slack = form.cone.spectral_map(G, lambda values: is_free * values.clip(min=NEGLIGIBLE))
+            multiplier = form.cone.spectral_map(-sigma, lambda values: ~is_free * (-values).clip(min=NEGLIGIBLE))
+            system, in_rows = form.linearize(point, slack, multiplier)
+            return system.solve(np.column_stack([force, np.r_[gradient_change, in_rows @ row_change]]))[0][:n]
+
+        held, free = response(refinement.inactive), response(~refinement.binding)
+        return bool((np.abs(held - free).max(axis=0) <= _TRUSTED * np.abs(free).max(axis=0, initial=1.0)).all())
 
 
 def describe_doubts(doubts: list[str]) -> str:

@@ -140,7 +140,9 @@ class _Solves:
     def forward(self, inputs: Sequence[Vector]) -> _Lazy:
         _, p, lbx, ubx, lbg, ubg, _, _ = self._seeds(inputs)
         sensitivity = self._at(inputs).sensitivity
-        (x, f, c, multipliers), exists = sensitivity.forward(Data(p, np.vstack([lbx, lbg, ubx, ubg])))
+        (x, f, c, multipliers), exists = sensitivity.forward(
+            Data(p, np.vstack([self._pad(lbx), lbg, self._pad(ubx), ubg]))
+        )
         _warn(sensitivity, exists, "the active constraints are dependent, and this change pulls them apart")
         return [*self._outputs(x, f, c, multipliers), lambda: sensitivity.forward_lam_p(p, x, multipliers).ravel("F")]
 
@@ -148,21 +150,25 @@ class _Solves:
         x, f, g, lam_x, lam_g, lam_p = self._seeds(inputs)
         sensitivity, model = self._at(inputs).sensitivity, self._model
         others = np.zeros((model.m - model.n_g, x.shape[1]))
-        weights = Results(x, f, np.vstack([g, others]), np.vstack([lam_x, lam_g, others]))
+        weights = Results(self._pad(x), f, np.vstack([g, others]), np.vstack([self._pad(lam_x), lam_g, others]))
         (p, bounds), exists = sensitivity.reverse(weights, lam_p)
         _warn(sensitivity, exists, "the multipliers are not unique")
         lbx, lbg, ubx, ubg = np.split(bounds, np.cumsum([model.n, model.n_g, model.n]))
-        return _lazy(0.0, p, lbx, ubx, lbg, ubg, 0.0, 0.0)
+        return _lazy(0.0, p, lbx[: model.n_user], ubx[: model.n_user], lbg, ubg, 0.0, 0.0)
+
+    def _pad(self, seeds: Vector) -> Vector:
+        """Adds zeros for the variables that the user does not see."""
+        return np.pad(seeds, [(0, self._model.n - self._model.n_user), (0, 0)])
 
     def _seeds(self, inputs: Sequence[Vector]) -> list[Vector]:
         """What follows a solve's inputs, with one column for each direction. The first seed has the shape of x."""
         seeds = inputs[len(_INPUTS) :]
-        count = seeds[0].size // self._model.n
+        count = seeds[0].size // self._model.n_user
         return [seed.reshape(count, seed.size // count).T for seed in seeds]
 
     def _outputs(self, x: Vector, f: Any, c: Vector, multipliers: Vector) -> _Lazy:
-        n, g_rows = self._model.n, self._model.g_rows
-        return _lazy(x, f, c[g_rows], multipliers[:n], multipliers[n:][g_rows])
+        n, n_user, g_rows = self._model.n, self._model.n_user, self._model.g_rows
+        return _lazy(x[:n_user], f, c[g_rows], multipliers[:n_user], multipliers[n:][g_rows])
 
     def _at(self, inputs: Sequence[Vector], anew: bool = False) -> _Solve:
         inputs = inputs[: len(_INPUTS)]
@@ -186,19 +192,22 @@ class _Solves:
 
     def _instance(self, arguments: dict[str, Vector], last: Outcome | None) -> Instance:
         given = np.concatenate([arguments.pop("lam_x0"), arguments.pop("lam_g0")])
-        multipliers = warm_multipliers(self._model, given, last) if self._policy.use_multipliers else None
-        return replace(read_instance(self._model, arguments), multipliers=multipliers)
+        instance = read_instance(self._model, arguments)
+        return warm_instance(self._model, instance, given, last) if self._policy.use_multipliers else instance
 
 
-def warm_multipliers(model: Model, given: Vector, last: Outcome | None) -> Vector | None:
-    """All the multipliers to start from, or None where a cold start is the better bet. `given` are over [x; g]."""
+def warm_instance(model: Model, instance: Instance, given: Vector, last: Outcome | None) -> Instance:
+    """With all the multipliers to start from, unless a cold start is the better bet. `given` are lam_x and lam_g."""
     # Omitted ones arrive as zeros.
     if not (given.any() and np.isfinite(given).all()):
-        return None
+        return instance
+    given = np.insert(given, model.n_user, np.zeros(model.n - model.n_user))
     if last is not None and np.abs(given - last.multipliers[: given.size]).max() <= _ECHO * np.abs(given).max():
-        return last.multipliers if last.status in ("solved", "almost_solved") else None
+        x0 = np.concatenate([instance.x0[: model.n_user], last.x[model.n_user :]])
+        is_solution = last.status in ("solved", "almost_solved")
+        return replace(instance, x0=x0, multipliers=last.multipliers) if is_solution else instance
     # Those of h and the cones cannot be given, and the others are of little use without them.
-    return given if model.m == model.n_g else None
+    return replace(instance, multipliers=given) if model.m == model.n_g else instance
 
 
 def _lazy(*values: Any) -> _Lazy:

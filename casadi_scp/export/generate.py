@@ -8,23 +8,25 @@ from pathlib import Path
 
 import numpy as np
 
-from ..algebra import BARRIERS
+from ..algebra import BARRIERS, Hermitian
 from ..analysis.certificate import Certificate
 from ..analysis.outcome import STATUSES
 from ..errors import ModelError
 from ..model.expressions import Vector
 from ..model.instance import INFINITE, Instance
+from ..model.memory import require_memory
 from ..model.model import Model
 from ..options import OPEN_RANGES, Options
 from ..routes.native import library
 from ..routes.native.binding import PARAMETERS, settings_of, tables_of
 from ..routes.native.tables import Tables
 from . import c_text
+from .completion_code import CompletionCode, completion_code
 from .folder import solvers_in, write_files
 from .model_code import ModelCode, model_code
 from .names import check_name
 from .ports import PortCode, Ports, port_code
-from .shapes import Shapes, read_shapes
+from .shapes import Shapes, flattened, read_shapes
 
 _RUNTIME = Path(__file__).parent.parent / "runtime"
 _STACKED_VECTORS = 5  # over [x; c] in solver.c.in: two of results, two of bounds, one of starting multipliers
@@ -52,16 +54,23 @@ def generate(
     if not library.AVAILABLE:
         raise ModelError(f"generate cannot size the workspace: {library.MISSING}")
 
+    entries = sum(cone.parts * cone.order**2 for cone in model.user_cone.cones if isinstance(cone, Hermitian))
+    require_memory(24 * entries, "the whole matrices G, sigma and sigma0 of the C interface", "Solve it in Python.")
+
     folder, code = Path(folder), model_code(model)
     tables, shapes = tables_of(model), read_shapes(model.placements)
-    defaults = _default_input(model, instance, shapes)
+    defaults, completion = _default_input(model, instance), completion_code(model, shapes)
     names = {"name": name, "NAME": name.upper()}
     named = port_code(ports, name, runtime.values()) if ports else PortCode("", "", c_text.render("demo.c", **names))
-    runtime |= {"problem_model.c": code.source, "problem_data.c": _data(model, tables, shapes, defaults)}
+    runtime |= {
+        "problem_model.c": code.source,
+        "problem_data.c": _data(model, tables, shapes, defaults),
+        "problem_completion.c": completion.source,
+    }
     sources = " ".join(f"{solver}.c" for solver in sorted(solvers_in(folder) | {name}))
     files = {f"{name}_runtime/{file}": text for file, text in runtime.items()} | {
         f"{name}.h": c_text.render(
-            "solver.h", **names, ports=named.header, **_header_fields(model, tables, shapes, code)
+            "solver.h", **names, ports=named.header, **_header_fields(model, tables, shapes, code, completion)
         ),
         f"{name}.c": c_text.render("solver.c", **names, **_source_fields(name, options, instance, defaults))
         + named.source,
@@ -72,12 +81,17 @@ def generate(
     return folder
 
 
-def _default_input(model: Model, instance: Instance, shapes: Shapes) -> dict[str, Vector]:
-    (lbx, lbg), (ubx, ubg) = (np.split(bounds, [model.n]) for bounds in (instance.lower, instance.upper))
-    vectors = {"x0": instance.x0, "p": instance.p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
+def _default_input(model: Model, instance: Instance) -> dict[str, Vector]:
+    cuts = [model.n_user, model.n]
+    (lbx, _, lbg), (ubx, _, ubg) = (np.split(bounds, cuts) for bounds in (instance.lower, instance.upper))
+    vectors = {"x0": instance.x0[: model.n_user], "p": instance.p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
     if instance.multipliers is not None:
-        lam_x, lam_g, lam_h, cones = np.split(instance.multipliers, np.cumsum([model.n, model.n_g, model.n_h]))
-        vectors |= {"lam_x0": lam_x, "lam_g0": lam_g, "lam_h0": lam_h, "sigma0": shapes.flatten(-cones)}
+        lam_x, _, rows = np.split(instance.multipliers, cuts)
+        vectors |= {"lam_x0": lam_x, "lam_g0": rows[model.g_rows], "lam_h0": rows[model.h_rows]}
+        vectors |= {
+            "sigma0": flattened(model.split_sigma(instance.multipliers)),
+            "overlaps": instance.x0[model.n_user :],
+        }
     if instance.units is not None:
         vectors["units"] = instance.units
     return {field: vector for field, vector in vectors.items() if vector.size}
@@ -110,21 +124,24 @@ def _data(model: Model, tables: Tables, shapes: Shapes, defaults: dict[str, Vect
     )
 
 
-def _header_fields(model: Model, tables: Tables, shapes: Shapes, code: ModelCode) -> dict[str, object]:
+def _header_fields(
+    model: Model, tables: Tables, shapes: Shapes, code: ModelCode, completion: CompletionCode
+) -> dict[str, object]:
     reals, integers = library.extension.measure(tables, False)
     cones = [
         f" * {start:7}  {c_text.comment_text(placement.label)}, shape {''.join(f'[{size}]' for size in dimensions)}"
         for placement, start, dimensions in zip(model.placements, shapes.start[:-1], shapes.dimensions, strict=True)
     ]
     return {
-        **{size: getattr(model, size) for size in ("n", "n_p", "n_g", "n_h")},
+        **{size: getattr(model, size) for size in ("n_user", "n_p", "n_g", "n_h")},
+        "n_overlaps": model.n - model.n_user,
         "n_cones": len(cones),
         "n_sigma": shapes.start[-1],
         "n_units": model.n + model.m + 2,
         "cones": "\n".join(cones) or " *     (this problem has none)",
         "reals": reals,
         "integers": integers,
-        "rows": _STACKED_VECTORS * (model.n + model.m),
+        "rows": _STACKED_VECTORS * (model.n + model.m) + max(model.n, completion.reals),
         "model_reals": code.reals,
         "model_indices": code.indices,
     }

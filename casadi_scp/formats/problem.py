@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import casadi as ca
+import numpy as np
 from scipy import sparse
 
 from ..algebra import Cone
+from ..model.expressions import from_sparse
 from ..model.model import SYMBOLIC_WORK
 from .program import Program
 
@@ -37,11 +39,13 @@ class Problem:
 
 
 def _affine(matrix: sparse.csc_matrix, x: ca.MX) -> ca.MX:
-    """One sparse product and a dense constant, which the model reads back as a matrix without differentiating."""
-    slope, constant = matrix[:, :-1], matrix[:, -1].toarray().ravel()
-    slope.eliminate_zeros()
-    slope.sort_indices()
-    # CasADi converts lists many times faster than it does arrays.
-    pattern = ca.Sparsity(*slope.shape, slope.indptr.tolist(), slope.indices.tolist())
-    values = ca.DM(pattern, ca.DM(slope.data.tolist())) if slope.nnz else ca.DM(pattern)
-    return ca.mtimes(values, x) + ca.DM(constant.tolist())
+    """One sparse product and a constant, which the model reads back as a matrix without differentiating.
+
+    Rows that are zero are not stored, so a large sparse matrix takes room for its entries alone.
+    """
+    entries = matrix.tocoo()
+    entries.eliminate_zeros()
+    used, row = np.unique(entries.row, return_inverse=True)
+    packed = sparse.csc_matrix((entries.data, (row, entries.col)), (used.size, matrix.shape[1]))
+    values = ca.mtimes(from_sparse(packed[:, :-1]), x) + ca.DM(packed[:, -1].toarray().ravel().tolist())
+    return ca.sparsity_cast(values, ca.Sparsity(matrix.shape[0], 1, [0, used.size], used.tolist()))

@@ -106,6 +106,10 @@ class Placement:
             for k, simple in enumerate(cone.cones)
         ]
 
+    @property
+    def user_cone(self) -> Cone:
+        return self.cone
+
     def to_user(self, coordinates: Vector) -> NDArray[Any]:
         if isinstance(self.cone, Batch):
             columns = self._turned(coordinates.reshape(-1, self.cone.size).T)

@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from ..errors import ModelError
 from .serialisation import may_have_own_derivatives
@@ -137,6 +138,13 @@ def dense(matrix: Expression) -> Expression:
 
 def from_vector(values: Vector) -> ca.DM:
     return ca.DM(values) if values.size else ca.DM(0, 1)
+
+
+def from_sparse(matrix: sparse.spmatrix) -> ca.DM:
+    columns = sparse.csc_matrix(matrix).sorted_indices()
+    # CasADi converts lists many times faster than it does arrays.
+    pattern = ca.Sparsity(*columns.shape, columns.indptr.tolist(), columns.indices.tolist())
+    return ca.DM(pattern, ca.DM(columns.data.tolist())) if columns.nnz else ca.DM(pattern)
 
 
 def nonzeros(expression: Expression, indices: NDArray[np.int_] | None = None) -> Expression:

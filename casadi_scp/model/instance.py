@@ -33,7 +33,8 @@ def read_instance(model: Model, arguments: Mapping[str, Any]) -> Instance:
         if name not in ARGUMENTS:
             raise ModelError(f"{name!r} is not an argument of a solver call. {suggestion(name, [*ARGUMENTS, 'warm'])}")
     given = {name: value for name, value in arguments.items() if value is not None}
-    x0 = read_finite(given.get("x0", 0.0), model.n, "x0", model.x_shape)
+    x0 = np.zeros(model.n)
+    x0[: model.n_user] = read_finite(given.get("x0", 0.0), model.n_user, "x0", model.x_shape)
     p = read_finite(given.get("p", 0.0), model.n_p, "p", model.p_shape)
     lower, upper = _read_bounds(model, given)
     model.check_symmetry_near(x0, p, lower[: model.n], upper[: model.n])
@@ -53,12 +54,13 @@ def read_finite(value: Any, size: int, name: str, shape: tuple[int, int] | None 
 def read_multipliers(model: Model, values: list[Any], suffix: str = "") -> Vector:
     """One vector over [x; c] from lam_x, lam_g, lam_h and sigma, each of which may be None."""
     *scalars, sigma = values
-    sizes = {"lam_x": model.n, "lam_g": model.n_g, "lam_h": model.n_h}
+    sizes = {"lam_x": model.n_user, "lam_g": model.n_g, "lam_h": model.n_h}
     shapes = {"lam_x": model.x_shape, "lam_g": model.g_shape}
     parts = [
         read_finite(0.0 if value is None else value, size, name + suffix, shapes.get(name))
         for value, (name, size) in zip(scalars, sizes.items(), strict=True)
     ]
+    parts.insert(1, np.zeros(model.n - model.n_user))
     if sigma is None:
         return np.concatenate([*parts, np.zeros(model.cone.dim)])
     if not isinstance(sigma, list | tuple) or len(sigma) != len(model.placements):
@@ -69,10 +71,11 @@ def read_multipliers(model: Model, values: list[Any], suffix: str = "") -> Vecto
 
 
 def _read_bounds(model: Model, given: Mapping[str, Any]) -> tuple[Vector, Vector]:
-    n = model.n
+    n, n_user = model.n, model.n_user
     bounds = np.empty((2, n + model.n_g))
     for side, (prefix, default) in enumerate((("lb", -np.inf), ("ub", np.inf))):
-        bounds[side, :n] = as_vector(given.get(prefix + "x", default), n, prefix + "x", model.x_shape)
+        bounds[side, :n_user] = as_vector(given.get(prefix + "x", default), n_user, prefix + "x", model.x_shape)
+        bounds[side, n_user:n] = default
         bounds[side, n:] = as_vector(given.get(prefix + "g", default), model.n_g, prefix + "g", model.g_shape)
     bounds[np.abs(bounds) >= INFINITE] *= np.inf
     lower, upper = bounds

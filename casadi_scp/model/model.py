@@ -31,7 +31,7 @@ class Model:
     def __init__(
         self, nlp: Mapping[str, Any], cones: Any = (), expand: bool | None = None, hessian: str = "auto"
     ) -> None:
-        given = _read_nlp(nlp)
+        given = read_nlp(nlp)
         x, kind = given["x"], type(given["x"])
         p = given.get("p", kind(0, 1))
         require_room_for_model(x.numel(), sum(given[key].numel() for key in "ghG" if key in given))
@@ -41,9 +41,10 @@ class Model:
         if f.numel() != 1:
             raise ModelError(f"nlp['f'] must be a scalar, but has shape {given['f'].shape}. Sum it, or leave it out.")
         self.placements, blocks, mirrors = _place(as_cone_list(cones), stacked, kind)
-        self.cone = Product([placement.cone for placement in self.placements])
+        self.cone = self.user_cone = Product([placement.cone for placement in self.placements])
         self.x_shape, self.p_shape, self.g_shape = x.shape, p.shape, given.get("g", g).shape
         self.n, self.n_p, self.n_g, self.n_h = x.numel(), p.numel(), g.numel(), h.numel()
+        self.n_user = self.n  # the leading variables, which the user sees
         self.m = self.n_g + self.n_h + self.cone.dim
         self.g_rows, self.h_rows = slice(0, self.n_g), slice(self.n_g, self.n_g + self.n_h)
         self.cone_rows = slice(self.n_g + self.n_h, self.m)
@@ -117,7 +118,7 @@ class Model:
         return self.once("simple_cones", lambda: [piece for entry in self.placements for piece in entry.pieces()])
 
 
-def _read_nlp(nlp: Mapping[str, Any]) -> dict[str, Expression]:
+def read_nlp(nlp: Mapping[str, Any]) -> dict[str, Expression]:
     if isinstance(nlp, ca.Opti):
         raise ModelError("nlp is an Opti. Solve it with scp.solve_opti(opti, cones).")
     if isinstance(nlp, ca.Function):

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ..errors import ModelError
-from .expressions import Expression, Vector
+from .expressions import Expression, Vector, triplet
 
 _RELATIVE_ROUNDING = 1e-9
 
@@ -49,8 +49,8 @@ class SymmetryCheck:
                 values = self.function.call([ca.DM(part) for part in point])
             except RuntimeError:  # the model is undefined here, so another point must tell
                 continue
-            for k, (mirror, value) in enumerate(zip(self._mirrors, map(ca.DM.full, values), strict=True)):
-                seen[k] |= np.isfinite(value).all()
+            for k, (mirror, value) in enumerate(zip(self._mirrors, values, strict=True)):
+                seen[k] |= value.is_regular()
                 if fault := _mismatch(mirror, value):
                     faults.setdefault(k, fault)
         return faults, not seen.all()
@@ -68,12 +68,15 @@ def _evident(mirror: Mirror, matrix: Expression) -> bool:
     return bool((matrix - matrix.T if mirror.sign > 0 else matrix + matrix.T).is_zero())
 
 
-def _mismatch(mirror: Mirror, value: Vector) -> str | None:
-    finite = np.isfinite(value) & np.isfinite(value.T)
-    value = np.where(finite, value, 0.0)
-    gap = np.abs(value - mirror.sign * value.T)
-    if gap.max() > _RELATIVE_ROUNDING * np.abs(value).max():
-        i, j = np.unravel_index(gap.argmax(), gap.shape)
+def _mismatch(mirror: Mirror, value: ca.DM) -> str | None:
+    """It reads the stored entries alone, since the matrix may be large and sparse."""
+    both = ca.project(value, value.sparsity() + value.sparsity().T)
+    entries, mirrored = np.array([both.nonzeros(), both.T.nonzeros()])
+    finite = np.isfinite(entries) & np.isfinite(mirrored)
+    entries, mirrored = np.where(finite, [entries, mirrored], 0.0)
+    gap = np.abs(entries - mirror.sign * mirrored)
+    if gap.max(initial=0.0) > _RELATIVE_ROUNDING * np.abs(entries).max(initial=0.0):
+        j, i = (indices[gap.argmax()] for indices in triplet(both.sparsity()))
         if mirror.sign > 0:
             fault = f"symmetric: entry ({i}, {j}) differs from entry ({j}, {i}). Pass (M + M.T) / 2"
         else:

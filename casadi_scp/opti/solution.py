@@ -154,8 +154,8 @@ class OptiSolution(Solution):
 
     @cached_property
     def _primal(self) -> dict[int, Vector]:
-        problem = self._call.problem
-        return by_symbol(problem.variables, self._outcome.x) | by_symbol(problem.parameters, self._instance.p)
+        problem, x = self._call.problem, self._outcome.x[: self._model.n_user]
+        return by_symbol(problem.variables, x) | by_symbol(problem.parameters, self._instance.p)
 
     @cached_property
     def _duals(self) -> dict[int, Vector]:
@@ -173,7 +173,7 @@ class OptiSolution(Solution):
             x, q = ca.MX.sym("x", model.n), ca.MX.sym("p", model.n_p)
             sides = ca.vertcat(*call.problem.bounds(q))
             if not ca.depends_on(sides, q):
-                return self._plain, np.zeros((model.n, model.n_p))
+                return self._plain, np.zeros((model.n_user, model.n_p))
             slopes = ca.Function("slopes", [q], [ca.jacobian(sides, q)])(from_vector(p))
             # Each row moves with the bound that its multiplier presses on.
             slopes = slopes[(np.arange(self.g.size) + self.g.size * (call.problem.sense * self._lam_g > 0)).tolist(), :]
@@ -188,7 +188,8 @@ class OptiSolution(Solution):
                 g -= slopes[call.rows.tolist(), :] @ step
             sets = [placement.cone for placement in model.placements]
             moving = Model({"x": x, "p": q, "f": f, "g": g, "G": stacked}, sets, self._options.expand)
-            return Solution(moving, self._options, self._instance, self._outcome), shift.full()
+            moving.n_user = model.n_user
+            return Solution(moving, self._options, self._instance, self._outcome), shift[: model.n_user, :].full()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return copy.copy, (self._plain,)

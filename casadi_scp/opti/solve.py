@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..analysis.outcome import Outcome
 from ..errors import ModelError
-from ..export.function import warm_multipliers
+from ..export.function import warm_instance
 from ..model.expressions import Vector, nonzeros
 from ..model.instance import ARGUMENTS
 from ..model.model import SYMBOLIC_WORK, as_cone_list
@@ -90,8 +90,7 @@ class Kept:
         with advising_on_matrices():
             instance = solver._instance(_fitting(warm, solver), arguments)
         if duals is not None:
-            multipliers = warm_multipliers(solver._model, call.multipliers(duals), self._outcomes.get(solver))
-            instance = replace(instance, multipliers=multipliers)
+            instance = warm_instance(solver._model, instance, call.multipliers(duals), self._outcomes.get(solver))
         token = _WATCHER.set((callback, call))
         try:
             self._outcomes[solver] = outcome = solver._run(instance)
@@ -136,8 +135,8 @@ def _relay(record: Any) -> Any:
 def _point_of(warm: Any, size: int) -> Vector:
     if not isinstance(warm, Solution):
         raise ModelError(f"warm must be the Solution of an earlier solve, but is a {type(warm).__name__}.")
-    if warm._model.n != size:
-        raise ModelError(f"warm has {warm._model.n} variables, but the Opti has {size}. Use opti.set_initial instead.")
+    if (theirs := warm._model.n_user) != size:
+        raise ModelError(f"warm has {theirs} variables, but the Opti has {size}. Use opti.set_initial instead.")
     return warm.x if warm.x.size else np.zeros(size)
 
 
@@ -158,4 +157,4 @@ def _fitting(warm: Solution | None, solver: Solver) -> Solution | None:
     if warm is None:
         return None
     ours, theirs = solver._model, warm._model
-    return warm if (ours.n_g, 0, ours.cone) == (theirs.n_g, theirs.n_h, theirs.cone) else None
+    return warm if (ours.n_g, 0, ours.user_cone) == (theirs.n_g, theirs.n_h, theirs.user_cone) else None

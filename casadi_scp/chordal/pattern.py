@@ -1,0 +1,92 @@
+"""The entries of a matrix inequality that can be other than zero."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from ..algebra import Hermitian
+from ..model.expressions import Expression, Indices, Vector, is_plain, triplet
+
+_Flags = NDArray[np.bool_]
+
+
+class Zeros:
+    """The entries of a column that vanish although it stores them, as a sum with a NumPy array stores all.
+
+    Attributes:
+        suspected: All that vanish identically, and perhaps some more. It takes one evaluation.
+    """
+
+    def __init__(self, values: Expression, may_expand: bool) -> None:
+        self._function: ca.Function | None = None
+        self._proved: _Flags | None = None
+        if not isinstance(values, ca.MX):
+            self.suspected = self._proved = _are_zero_numbers(values)
+            return
+        self.suspected = np.zeros(values.numel(), dtype=bool)
+        symbols, random = ca.symvar(values), np.random.default_rng(0)
+        self._function = ca.Function("entries", symbols, [values])
+        if may_expand and is_plain(self._function):
+            point = [ca.DM(x.sparsity(), ca.DM(random.uniform(0.1, 0.9, x.nnz()).tolist())) for x in symbols]
+            with suppress(RuntimeError):  # the model is undefined here
+                self.suspected = np.array(self._function.call(point)[0].nonzeros()) == 0
+
+    def proved(self) -> _Flags:
+        """Those that SX simplifies to zero. CasADi's dependencies would not do, since they miss an index in a table."""
+        if self._proved is None:
+            self._proved = np.zeros_like(self.suspected)
+            if self._function is not None and self.suspected.any():
+                with suppress(RuntimeError):  # a node with no SX form
+                    expanded = self._function.expand()
+                    self._proved = _are_zero_numbers(expanded.call(expanded.sx_in())[0])
+        return self._proved
+
+
+def _are_zero_numbers(column: Expression) -> _Flags:
+    zero = np.ones(column.numel(), dtype=bool)
+    zero[ca.sparsify(column).row()] = False
+    return zero
+
+
+class Entries(NamedTuple):
+    """Entry k lies at (row, column) in the real part's lower triangle, or in the imaginary part's strict one.
+
+    The cone's coordinate there is `scale[k]` times the stored value number `source[k]`.
+    """
+
+    part: Indices
+    row: Indices
+    column: Indices
+    scale: Vector
+    source: Indices
+
+    def chosen(self, mask: _Flags) -> Entries:
+        return Entries._make(array[mask] for array in self)
+
+
+def entries_of_matrices(parts: tuple[Expression, ...], first: int) -> Entries:
+    """For matrices whose stored values are numbered in turn from `first` on."""
+    row, column = np.hstack([triplet(matrix.sparsity()) for matrix in parts])
+    part = np.repeat(np.arange(len(parts)), [matrix.nnz() for matrix in parts])
+    entries = Entries(part, row, column, np.where(row == column, 1.0, 2**0.5), first + np.arange(row.size))
+    return entries.chosen(row >= column + part)
+
+
+def entries_of_rows(cone: Hermitian, start: int, stored_rows: Indices) -> Entries:
+    """For a cone that takes the rows of a sparse column from `start` on."""
+    source = np.arange(*np.searchsorted(stored_rows, [start, start + cone.dim]))
+    real = cone.order * (cone.order + 1) // 2
+    part = (stored_rows[source] - start >= real).astype(int)
+    index = stored_rows[source] - start - part * real
+    row = (np.sqrt(8 * index + 1).astype(int) - 1) // 2
+    return Entries(part, row + part, index - row * (row + 1) // 2, np.ones(source.size), source)
+
+
+def coordinate_index(order: int, part: Indices, row: Indices, column: Indices) -> Indices:
+    """The place of each entry among the coordinates of a real or complex cone."""
+    return part * (order * (order + 1) // 2) + (row - part) * (row - part + 1) // 2 + column
