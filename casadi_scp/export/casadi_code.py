@@ -7,6 +7,7 @@ import re
 import casadi as ca
 
 from ..errors import ModelError
+from ..model.expressions import callees
 
 _ADVICE = "Write that part as plain expressions (for an integrator, as Runge-Kutta steps), or solve it without C."
 _INTEGRATORS = {"CvodesInterface": "CVODES", "IdasInterface": "IDAS"}
@@ -31,7 +32,7 @@ _MUTABLE_STATIC = re.compile(r"^ *static (?!const)[^(\n]*[=;]", re.M)
 
 def refuse_foreign_code(function: ca.Function) -> None:
     """Raises if `function` calls Python or another library."""
-    for inner in function.find_functions():
+    for inner in callees(function):
         if inner.class_name() == "CallbackInternal":
             raise _no_c_form(f"it calls the Python Callback {inner.name()!r}")
         if inner.class_name().endswith("External"):

@@ -9,16 +9,18 @@ from typing import Any
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from .degree import AFFINE, CONSTANT, GENERAL, QUADRATIC
 from .expressions import Indices, is_plain
 from .lock import SYMBOLIC_WORK
+from .matrices.forms import affine_jacobian, quadratic_hessian
 from .stages.assembly import Assembly, Numbers, Secants
-from .stages.calculus import differentiate_stage
+from .stages.calculus import StageDerivatives, differentiate_polynomial, differentiate_stage
 from .stages.chain import chain_of
-from .stages.foreign import Separation, separate, whole_objective
+from .stages.foreign import Foreign, separate, whole_objective
 from .stages.graph import NUMBER, Graph
-from .stages.kernels import WEIGHT, P, Pass, X, Y
+from .stages.kernels import WEIGHT, Kernel, P, Pass, X, Y
 from .stages.program import Program, compile_program
 from .stages.quadratic import quadratic_form
 from .stages.search import OBJECTIVE, RESIDUAL, find_copies
@@ -80,7 +82,7 @@ class Derivatives:
         sizes = {X: self.values.nnz_in(0), P: self.values.nnz_in(1), WEIGHT: 1, Y: self.values.nnz_out(1)}
         symbols = {source: ca.MX.sym("source", sizes[source]) for source in sources}
         outputs = evaluation.expressions(symbols)[:3]
-        if evaluation.chain is not None:  # it gives the whole gradient
+        if evaluation.chain is not None:  # CasADi's gradient takes the place of the chain's
             f, _ = self.values.call([symbols[X], symbols[P]], self.values.is_a("MXFunction"), False)
             outputs[0] = ca.gradient(f, symbols[X])
         return ca.Function(name, [*symbols.values()], [*map(ca.densify, outputs)])
@@ -108,24 +110,29 @@ class _Plain:
 def differentiate(values: ca.Function, expand: bool | None, hessian: str, parts: ca.Function | None) -> Derivatives:
     """`parts` maps (x, p) to f without |r|^2 / 2, c and r. Only Gauss-Newton needs it."""
     n, m = values.nnz_in(0), values.nnz_out(1)
-    separation = separate(parts or values, expand)
-    foreign, has_objective = separation.foreign, separation.objective is None
-    if separation.plain is None:
-        plain = _Plain(Pass((1, m), [], []), [], _NO_NUMBERS, has_objective, np.zeros(m, dtype=int), _NO_TERMS.row)
-    elif separation.plain.n_instructions() <= _TINY and hessian != "quasi_newton":
-        plain = _as_one_stage(separation.plain, m, has_objective)
+    function, foreign = separate(parts or values, expand)
+    has_objective = foreign is None or foreign.objective is None
+    may_be_quadratic = foreign is None or foreign.degree <= QUADRATIC
+    if function is None:
+        plain = _Plain(Pass((1, m), [], []), [], _NO_NUMBERS, may_be_quadratic, np.zeros(m, dtype=int), _NO_TERMS.row)
+    elif function.n_instructions() <= _TINY and hessian != "quasi_newton":
+        plain = _as_one_stage(function, m, has_objective, may_be_quadratic)
     else:
-        plain = _as_stages(Graph(separation.plain), m, has_objective)
+        plain = _as_stages(Graph(function), m, has_objective, may_be_quadratic)
 
-    stages = [(stage, differentiate_stage(stage, plain.is_quadratic, True, hessian)) for stage in plain.stages]
-    value_pass, row_degree = plain.values, plain.row_degree.copy()
+    stages = [(stage, differentiate_stage(stage, plain.is_quadratic, hessian)) for stage in plain.stages]
+    value_pass, known, row_degree = plain.values, plain.known, plain.row_degree.copy()
     if foreign is not None:
-        stages.append((foreign, differentiate_stage(foreign, False, separation.slope is None, hessian)))
-        value_pass = replace(value_pass, kernels=value_pass.kernels + whole_values(foreign, separation.objective))
-        row_degree[foreign.rows[:, 0]] = _foreign_degrees(foreign, separation)
-    elif separation.plain is not None and parts is None:
-        values = separation.plain
-    assembly = Assembly(n, m, _with_slope(plain.known, separation), stages)
+        foreign_stages, known = _foreign_stages(foreign, plain.is_quadratic, hessian, known)
+        stages += foreign_stages
+        value_pass = replace(value_pass, kernels=value_pass.kernels + _foreign_values(foreign))
+    elif function is not None and parts is None:
+        values = function
+    assembly = Assembly(n, m, known, stages)
+    if foreign is not None:
+        has_slope = np.isin(foreign.affine.places, assembly.jacobian_row)
+        row_degree[foreign.affine.places] = np.where(has_slope, AFFINE, CONSTANT)
+        row_degree[foreign.curved.places] = GENERAL
     return Derivatives(
         passes=(assembly.constants(), value_pass, assembly.varying()),
         secants=assembly.secants,
@@ -147,7 +154,7 @@ def _is_quadratic(graph: Graph, m: int) -> bool:
     return bool(degree[0] <= QUADRATIC and (degree[1 + m :] <= AFFINE).all())
 
 
-def _as_one_stage(function: ca.Function, m: int, has_objective: bool) -> _Plain:
+def _as_one_stage(function: ca.Function, m: int, has_objective: bool, may_be_quadratic: bool) -> _Plain:
     """Without `has_objective`, f has foreign terms too, and its value comes from elsewhere."""
     graph, (x, p) = Graph(function), function.sx_in()
     f, c, r = [*function.call([x, p], True, False), ca.SX(0, 1)][:3]
@@ -155,10 +162,10 @@ def _as_one_stage(function: ca.Function, m: int, has_objective: bool) -> _Plain:
     stage = replace(whole_stage(x, p, f, c, r, np.arange(m)), is_foreign=False, has_guards=has_guards)
     values = Pass((1, m), [], whole_values(stage, whole_objective(f, r) if has_objective else None))
     row_degree = graph.degree[graph.results[1 : 1 + m]]
-    return _Plain(values, [stage], _NO_NUMBERS, has_objective and _is_quadratic(graph, m), row_degree, _NO_TERMS.row)
+    return _Plain(values, [stage], _NO_NUMBERS, may_be_quadratic and _is_quadratic(graph, m), row_degree, _NO_TERMS.row)
 
 
-def _as_stages(graph: Graph, m: int, has_objective: bool) -> _Plain:
+def _as_stages(graph: Graph, m: int, has_objective: bool, may_be_quadratic: bool) -> _Plain:
     written, terms = _terms_of(graph, m)
     affine, curved = terms[terms.node < graph.leaves], terms[terms.node >= graph.leaves]
     linear = affine[graph.is_variable(affine.node)]
@@ -166,7 +173,7 @@ def _as_stages(graph: Graph, m: int, has_objective: bool) -> _Plain:
     slope = Terms(of_f.node - 1, np.full(len(of_f), NUMBER), of_f.weight)
     known = Numbers(slope, Terms(of_c.row - 1, of_c.node - 1, of_c.weight), _NO_TERMS)
 
-    is_quadratic = has_objective and _is_quadratic(graph, m)
+    is_quadratic = may_be_quadratic and _is_quadratic(graph, m)
     form = quadratic_form(graph, curved[curved.row == OBJECTIVE]) if is_quadratic else None
     if form is not None:
         curved = curved[curved.row != OBJECTIVE]
@@ -208,18 +215,35 @@ def _terms_of(graph: Graph, m: int) -> tuple[Terms, Terms]:
     return written, Terms.joined(with_factors_spread(graph, terms), curved)
 
 
-def _with_slope(known: Numbers, separation: Separation) -> Numbers:
-    if separation.slope is None:
-        return known
-    entries = separation.slope.tocoo()
-    return replace(known, jacobian=Terms(entries.row.astype(int), entries.col.astype(int), entries.data))
+def _foreign_stages(
+    foreign: Foreign, is_quadratic: bool, hessian: str, known: Numbers
+) -> tuple[list[tuple[Stage, StageDerivatives]], Numbers]:
+    """One stage for what has constant matrices and one for the rest, and `known` with the matrices that are numbers."""
+    x, p, none = foreign.x, foreign.p, type(foreign.x)(0, 1)
+    quadratic, general = (foreign.terms, none) if is_quadratic or foreign.degree <= AFFINE else (none, foreign.terms)
+    affine, curved, is_mx = foreign.affine, foreign.curved, isinstance(x, ca.MX)
+    jacobian = affine_jacobian(x, p, affine.values) if is_mx and affine.places.size else None
+    curvature = quadratic_hessian(x, p, quadratic) if is_mx and foreign.degree == QUADRATIC and is_quadratic else None
+    if jacobian is not None:
+        known = replace(known, jacobian=Terms.joined(known.jacobian, _terms_of_matrix(jacobian, affine.places)))
+    if curvature is not None:
+        known = replace(known, hessian=Terms.joined(known.hessian, _terms_of_matrix(curvature, np.arange(x.numel()))))
+
+    polynomial = whole_stage(x, p, quadratic, affine.values, none, affine.places)
+    rest = whole_stage(x, p, general, curved.values, foreign.residuals, curved.places)
+    with_hessian = curvature is None and foreign.degree == QUADRATIC
+    first = differentiate_polynomial(polynomial, with_hessian, jacobian is None)
+    return [(polynomial, first), (rest, differentiate_stage(rest, False, hessian))], known
 
 
-def _foreign_degrees(foreign: Stage, separation: Separation) -> Indices:
-    if separation.slope is not None:
-        return np.where(separation.slope.getnnz(axis=1) > 0, AFFINE, CONSTANT)
-    has_variables = ca.Function("rows", [foreign.p], [foreign.c], {"allow_free": True}).has_free()
-    return np.full(foreign.c.numel(), GENERAL if has_variables else CONSTANT)
+def _terms_of_matrix(matrix: sparse.coo_matrix, rows: Indices) -> Terms:
+    return Terms(rows[matrix.row], matrix.col.astype(int), matrix.data)
+
+
+def _foreign_values(foreign: Foreign) -> list[Kernel]:
+    none, affine, curved = type(foreign.x)(0, 1), foreign.affine, foreign.curved
+    c, places = ca.vertcat(affine.values, curved.values), np.concatenate([affine.places, curved.places])
+    return whole_values(whole_stage(foreign.x, foreign.p, none, c, none, places), foreign.objective)
 
 
 def _zero_rows(m: int, affine_rows: Indices, stages: list[Stage], jacobian_row: Indices) -> NDArray[np.bool_]:

@@ -18,7 +18,8 @@ Vector = NDArray[np.float64]
 Indices = NDArray[np.int_]
 
 _SYMBOLIC = ca.SX, ca.MX
-_OPEN_FUNCTIONS = {"SXFunction", "MXFunction", "Map", "OmpMap", "ThreadMap", "MapSum"}
+_MAPS = {"Map", "OmpMap", "ThreadMap", "MapSum"}
+_OPEN_FUNCTIONS = {"SXFunction", "MXFunction", *_MAPS}
 
 
 def as_expression(value: Any, what: str) -> Expression:
@@ -107,21 +108,36 @@ def as_vector(value: Any, size: int, what: str, shape: tuple[int, int] | None = 
     raise ModelError(f"{what} has shape {numbers.shape}, but must be a scalar or have {size} entries.")
 
 
+def mapped_function(function: ca.Function) -> ca.Function | None:
+    """The Function that a map repeats."""
+    return function.get_function("f") if function.class_name() in _MAPS else None
+
+
+def callees(function: ca.Function) -> list[ca.Function]:
+    """All Functions inside `function`, at any depth. CasADi 3.7 does not look into maps."""
+    found: dict[int, ca.Function] = {}
+    pending = [function]
+    while pending:
+        outer = pending.pop()
+        inner = mapped_function(outer)
+        listed = outer.find_functions() if inner is None else [inner, *inner.find_functions()]
+        pending += [callee for callee in listed if hash(callee) not in found and callee.class_name() in _MAPS]
+        found |= {hash(callee): callee for callee in listed}
+    return [*found.values()]
+
+
 def is_transparent(function: ca.Function) -> bool:
     """Whether `function` is plain arithmetic throughout: no integrator, interpolant, rootfinder or Callback."""
-    return all(inner.class_name() in _OPEN_FUNCTIONS for inner in function.find_functions())
+    return all(inner.class_name() in _OPEN_FUNCTIONS for inner in callees(function))
 
 
 def is_plain(function: ca.Function) -> bool:
     """Whether `function` is transparent, and would keep its derivatives if the calls in it were expanded."""
-    return all(map(_may_be_expanded, function.find_functions()))
+    return all(map(is_open, callees(function)))
 
 
-def is_plain_callee(function: ca.Function) -> bool:
-    return _may_be_expanded(function) and is_plain(function)
-
-
-def _may_be_expanded(function: ca.Function) -> bool:
+def is_open(function: ca.Function) -> bool:
+    """Whether a call of `function` may be replaced by its graph, whatever that calls in turn."""
     if function.class_name() not in _OPEN_FUNCTIONS or not all([*function.is_diff_in(), *function.is_diff_out()]):
         return False
     return not may_have_own_derivatives(function)

@@ -118,6 +118,16 @@ def test_the_degree_comes_from_the_operations(formula, degree, kind, size):
     assert derivatives.affine == (degree <= AFFINE) and derivatives.quadratic == (degree <= QUADRATIC)
 
 
+@pytest.mark.parametrize("is_called", [False, True])
+@pytest.mark.parametrize(("formula", "degree"), ROWS)
+def test_the_same_rule_reads_what_is_not_expanded(formula, degree, is_called):
+    x, p, symbols = ca.MX.sym("x", 1, 2), ca.MX.sym("p", 1, 2), [ca.SX.sym("a"), ca.SX.sym("b")]
+    rows = (ca.Function("formula", symbols, [formula(*symbols)]).map(2) if is_called else formula)(x, p)
+    derivatives = Model({"x": x, "p": p, "f": ca.sum2(rows), "g": rows}, expand=False).derivatives()
+    assert derivatives.affine == (degree <= AFFINE) and derivatives.quadratic == (degree <= QUADRATIC)
+    assert (derivatives.row_degree == CONSTANT).all() == (degree == CONSTANT)
+
+
 def test_a_kink_beside_a_square_moves_the_minimum():
     x = ca.SX.sym("x")
     solution = scp.solve({"x": x, "f": ca.fabs(x - 1) + (x - 5) ** 2}, x0=3)

@@ -240,6 +240,13 @@ def test_a_derivative_that_the_user_gave_is_used(rule, expand):
     assert_allclose(solution.x, [0.5, 0.5], atol=1e-6)
 
 
+def test_a_function_with_its_own_derivative_is_found_inside_a_map():
+    x = ca.MX.sym("x", 2, 3)
+    model = Model({"x": x, "f": ca.sumsqr(drag_with("custom_jacobian").map(3)(x))})
+    assert model.derivatives().passes[2].kernels[0].function.is_a("MXFunction")
+    assert_matches_casadi(model)
+
+
 @pytest.mark.parametrize("rule", ["is_diff_in", "is_diff_out", "stop_diff"])
 def test_what_the_user_holds_fixed_is_not_differentiated(rule):
     a, x = ca.SX.sym("a"), ca.MX.sym("x", 2)

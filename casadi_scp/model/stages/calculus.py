@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -52,13 +52,13 @@ class StageDerivatives:
     sweeps: Sweeps | None = None  # gives the gradient, `jacobian` and `hessian`, which then have no expressions
 
 
-def differentiate_stage(stage: Stage, is_quadratic: bool, with_rows: bool, hessian: str) -> StageDerivatives:
-    """`is_quadratic` speaks of the whole objective. Without `with_rows`, the derivatives of c come from elsewhere."""
+def differentiate_stage(stage: Stage, is_quadratic: bool, hessian: str) -> StageDerivatives:
+    """`is_quadratic` speaks of the whole objective."""
     kind = type(stage.x)
     weight, y = kind.sym("weight"), kind.sym("y", stage.c.numel())
     if not stage.x.numel():
         return StageDerivatives(weight, y)
-    calculus = _Calculus(stage, is_quadratic, with_rows, weight, y)
+    calculus = _Calculus(stage, is_quadratic, weight, y)
     modes = ("exact", "quasi_newton") if hessian == "auto" else (hessian,)
     for mode in modes:
         try:
@@ -68,7 +68,7 @@ def differentiate_stage(stage: Stage, is_quadratic: bool, with_rows: bool, hessi
                 raise
             reason = " ".join(str(error).strip().splitlines()[-1].split())[-200:]
     if modes[-1] != "quasi_newton":
-        differentiate_stage(stage, is_quadratic, with_rows, "quasi_newton")  # the graver lack is the one to name
+        differentiate_stage(stage, is_quadratic, "quasi_newton")  # the graver lack is the one to name
         raise ModelError(
             f"A Function in the model has no second derivatives ({reason}). "
             "Solve it with hessian='auto' or 'quasi_newton', or give that Function the option enable_fd=True."
@@ -78,12 +78,31 @@ def differentiate_stage(stage: Stage, is_quadratic: bool, with_rows: bool, hessi
     )
 
 
+def differentiate_polynomial(stage: Stage, with_hessian: bool, with_jacobian: bool) -> StageDerivatives:
+    """For a foreign stage with affine rows and quadratic terms. The matrices are constants, and are taken at zero."""
+    x, kind = stage.x, type(stage.x)
+    gradient = jacobian = hessian = varies = None
+    if stage.f.numel():
+        gradient = ca.densify(ca.gradient(ca.sum1(stage.f), x))
+        if with_hessian:
+            hessian = _at_zero(ca.triu(ca.jacobian(gradient, x, {"symmetric": True})), x)
+    if with_jacobian and stage.c.numel():
+        jacobian = _at_zero(ca.jacobian(stage.c, x), x)
+        varies = np.zeros(jacobian.row.size, dtype=bool)
+    weight, y = kind.sym("weight"), kind.sym("y", stage.c.numel())
+    return StageDerivatives(weight, y, gradient, jacobian, varies, constant_hessian=hessian)
+
+
+def _at_zero(matrix: Expression, x: Expression) -> Entries:
+    entries = Entries.of(matrix)
+    return replace(entries, values=ca.densify(ca.substitute(entries.values, x, type(x).zeros(x.numel()))))
+
+
 class _Calculus:
-    def __init__(self, stage: Stage, is_quadratic: bool, with_rows: bool, weight: Expression, y: Expression) -> None:
+    def __init__(self, stage: Stage, is_quadratic: bool, weight: Expression, y: Expression) -> None:
         self._stage = stage
-        self._x, self._weight, self._y, kind = stage.x, weight, y, type(stage.x)
-        self._terms = stage.f
-        self._c, self._r = stage.c if with_rows else kind(0, 1), stage.r
+        self._x, self._weight, self._y = stage.x, weight, y
+        self._terms, self._c, self._r = stage.f, stage.c, stage.r
         self._is_quadratic, self._has_guards = is_quadratic, stage.has_guards
         self.is_plain = not stage.is_foreign
 

@@ -1,69 +1,94 @@
-"""Separates the plain arithmetic of a model from what only CasADi can evaluate and differentiate."""
+"""Separates the plain arithmetic of a model from what CasADi evaluates as written: calls, and large matrices."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import casadi as ca
-import numpy as np
-from scipy import sparse
 
-from ..affine import affine_jacobian
-from ..expressions import Expression, Indices, dense, from_vector, is_plain, is_plain_callee, nonzeros
-from .stage import Stage, whole_stage
+from ..degree import AFFINE, CONSTANT, GENERAL, QUADRATIC
+from ..expressions import Expression, is_open, is_plain, nonzeros
+from ..matrices.cost import heavy_nodes, may_be_heavy
+from ..matrices.steps import Degrees, Step, steps_of
+from .labels import PLAIN, Labels, MatrixLabels, Rows, ScalarLabels
 
-_MOST_EXPANDED_PRODUCTS = 2_000_000  # beyond this, matrix products are cheaper as MX nodes
-_SCALARS_A_NODE = 100  # scalar operations that cost as much to read as one MX node
+_TERMS, _ROWS, _RESIDUALS = range(3)
 _LOOK_UPS = {ca.OP_FIND, ca.OP_LOW, ca.OP_GETNONZEROS_PARAM, ca.OP_SETNONZEROS_PARAM, ca.OP_ADDNONZEROS_PARAM}
 _WITHOUT_SX_FORM = {ca.OP_SOLVE, ca.OP_BSPLINE, ca.OP_CONVEXIFY, *_LOOK_UPS}
-_JOINS = {ca.OP_VERTCAT, ca.OP_HORZCAT, ca.OP_DIAGCAT}
-_MOVES = {ca.OP_RESHAPE, ca.OP_SPARSITY_CAST, ca.OP_TRANSPOSE, ca.OP_PROJECT, ca.OP_GETNONZEROS, *_JOINS}
-
-# A column with zeros for its foreign entries, those entries, and their places.
-_Parted: TypeAlias = tuple[Expression, Expression, Indices]
 
 
 @dataclass(frozen=True)
-class Separation:
-    """The model is the sum of an SX Function without calls, and a stage that stays as the user wrote it."""
+class Foreign:
+    """What stays as the user wrote it."""
 
-    plain: ca.Function | None
-    foreign: Stage | None
-    slope: sparse.csc_matrix | None = None  # the Jacobian of the foreign rows, if they are known to be affine
-    objective: Expression | None = None  # the whole of it as written, if some of its terms are foreign
+    x: Expression
+    p: Expression
+    terms: Expression  # of f
+    residuals: Expression
+    degree: int  # of the terms. It is GENERAL if there are residuals.
+    affine: Rows  # of c
+    curved: Rows
+    objective: Expression | None  # the whole of it as written, if there are terms or residuals
 
 
-def separate(function: ca.Function, expand: bool | None) -> Separation:
-    """`function` maps (x, p) to f, c and perhaps r."""
+def separate(function: ca.Function, expand: bool | None) -> tuple[ca.Function | None, Foreign | None]:
+    """`function` maps (x, p) to f, c and perhaps r. It is the sum of an SX Function without calls, and the rest."""
     is_sx = function.is_a("SXFunction")
     if is_sx and not function.find_functions():
-        return Separation(function, None)
-    x, p = function.sx_in() if is_sx else function.mx_in()
-    kind, m = type(x), function.nnz_out(1)
-    f, c, r = [*function.call([x, p], True, False), kind(0, 1)][:3]
-    products = 0.0 if is_sx else _product_size(function)
-    may_expand = is_sx or expand or expand is None and products <= _MOST_EXPANDED_PRODUCTS
-    slope = None
-    if not is_sx and m and (not may_expand or _SCALARS_A_NODE * function.n_instructions() < products + m):
-        slope = affine_jacobian(ca.Function("rows", [x, p], [c]))
-    if may_expand and slope is None and not is_sx and is_plain(function) and (plain := _expanded(function)):
-        return Separation(plain, None)
+        return function, None
+    is_weighed = not is_sx and expand is None and may_be_heavy(function)
+    is_whole = not is_sx and expand is not False and not is_weighed
+    if is_whole and is_plain(function) and (plain := _expanded(function)):
+        return plain, None
 
-    terms, objective = ca.densify(ca.vcat(_summands(f))), whole_objective(f, r)
-    if may_expand:
-        pieces = ca.Function("pieces", [x, p], [terms, c, r])
-        (f_out, f_in, _), (c_out, c_in, rows), (r_out, r_in, _) = (_part_sx if is_sx else _part_mx)(
-            pieces, [terms, c, r]
-        )
-        if slope is not None:
-            c_out, c_in, rows = kind.zeros(m), c, np.arange(m)
-        f_out = ca.sum1(f_out) if f_in.numel() else f
-        if plain := _expanded(ca.Function("plain", [x, p], [f_out, c_out, r_out])):
-            foreign = whole_stage(x, p, f_in, c_in, r_in, rows)
-            return Separation(plain, foreign, slope, objective if f_in.numel() or r_in.numel() else None)
-    return Separation(None, whole_stage(x, p, terms, c, r, np.arange(m)), slope, objective)
+    x, p = function.sx_in() if is_sx else function.mx_in()
+    f, c, r = [*function.call([x, p], True, False), type(x)(0, 1)][:3]
+    columns = [ca.densify(ca.vcat(_summands(f))), c, r]
+    pieces = ca.Function("pieces", [x, p], columns)
+    labels: Labels
+    if is_sx:
+        labels = ScalarLabels(pieces, columns)
+        plain = _plain_part(x, p, f, labels)
+    else:
+        steps, plain = steps_of(pieces), None
+        degrees = Degrees().of_steps(steps)
+        if expand is not False:
+            heavy = heavy_nodes(pieces, steps, degrees) if is_weighed else set()
+            labels = MatrixLabels(steps, _labels_of_steps(steps, degrees, heavy), len(columns))
+            plain = _plain_part(x, p, f, labels)
+        if plain is None:
+            labels = MatrixLabels(steps, degrees, len(columns))
+    if plain is not None and all((entries == PLAIN).all() for entries in labels.entries):
+        return plain, None
+
+    terms, residuals = (labels.rows(output, [*range(GENERAL + 1)]).values for output in (_TERMS, _RESIDUALS))
+    degree = GENERAL if residuals.numel() else int(labels.entries[_TERMS].max(initial=CONSTANT))
+    affine, curved = labels.rows(_ROWS, [CONSTANT, AFFINE]), labels.rows(_ROWS, [QUADRATIC, GENERAL])
+    objective = whole_objective(f, r) if plain is None or terms.numel() or residuals.numel() else None
+    return plain, Foreign(x, p, terms, residuals, degree, affine, curved, objective)
+
+
+def _plain_part(x: Expression, p: Expression, f: Expression, labels: Labels) -> ca.Function | None:
+    """None if there is none, or if it cannot be expanded after all."""
+    if not any((entries == PLAIN).any() for entries in labels.entries):
+        return None
+    objective = f if (labels.entries[_TERMS] == PLAIN).all() else ca.sum1(labels.plain(_TERMS))
+    return _expanded(ca.Function("plain", [x, p], [objective, labels.plain(_ROWS), labels.plain(_RESIDUALS)]))
+
+
+def _labels_of_steps(steps: list[Step], degrees: list[int], heavy: set[int]) -> list[int]:
+    """All that follows from a heavy step, or from one that cannot be expanded, is foreign."""
+    labels: list[int] = []
+    is_expandable: dict[int, bool] = {}  # of each Function that is called
+    for k, step in enumerate(steps):
+        is_foreign = k in heavy or step.operation in _WITHOUT_SX_FORM or any(labels[i] != PLAIN for i in step.operands)
+        if step.operation == ca.OP_CALL and not is_foreign:
+            callee = step.node.which_function()
+            if hash(callee) not in is_expandable:
+                is_expandable[hash(callee)] = is_open(callee) and is_plain(callee) and _expanded(callee) is not None
+            is_foreign = not is_expandable[hash(callee)]
+        labels.append(degrees[k] if is_foreign else PLAIN)
+    return labels
 
 
 def whole_objective(f: Expression, r: Expression) -> Expression:
@@ -76,15 +101,6 @@ def _expanded(function: ca.Function) -> ca.Function | None:
     except RuntimeError:  # a node with no SX form, such as a linear solve
         return None
     return None if expanded.find_functions() else expanded
-
-
-def _product_size(function: ca.Function) -> float:
-    nodes = (
-        function.instruction_MX(k)
-        for k in range(function.n_instructions())
-        if function.instruction_id(k) == ca.OP_MTIMES
-    )
-    return sum(node.dep(1).nnz() * node.dep(2).nnz() / max(1, node.dep(2).size1()) for node in nodes)
 
 
 def _summands(f: Expression) -> list[Expression]:
@@ -113,69 +129,3 @@ def _summands(f: Expression) -> list[Expression]:
         elif not node.is_zero():
             columns.append(node if factor == 1 else factor * node)
     return columns or [type(f)(0, 1)]
-
-
-def _tainted_steps(function: ca.Function) -> Iterator[tuple[int, int, bool]]:
-    """Each instruction, its operation, and whether its result comes from a call that cannot be expanded."""
-    is_sx = function.is_a("SXFunction")
-    tainted: set[int] = set()  # places in the Function's work vector
-    verdicts: dict[int, bool] = {}
-    for k in range(function.n_instructions()):
-        operation = function.instruction_id(k)
-        is_foreign = operation not in (ca.OP_INPUT, ca.OP_CONST) and (
-            operation in _WITHOUT_SX_FORM
-            or not tainted.isdisjoint(function.instruction_input(k))
-            or (operation == ca.OP_CALL and (is_sx or _calls_foreign(function.instruction_MX(k), verdicts)))
-        )
-        if operation != ca.OP_OUTPUT:
-            (tainted.update if is_foreign else tainted.difference_update)(function.instruction_output(k))
-            tainted.discard(-1)  # an output or an input that is left out
-        yield k, operation, is_foreign
-
-
-def _calls_foreign(call: Expression, verdicts: dict[int, bool]) -> bool:
-    callee = call.which_function()
-    if hash(callee) not in verdicts:
-        verdicts[hash(callee)] = not is_plain_callee(callee) or _expanded(callee) is None
-    return verdicts[hash(callee)]
-
-
-def _part_sx(function: ca.Function, columns: list[Expression]) -> list[_Parted]:
-    flags = [np.zeros(column.numel(), dtype=bool) for column in columns]
-    for k, operation, is_foreign in _tainted_steps(function):
-        if operation == ca.OP_OUTPUT:
-            output, entry = function.instruction_output(k)
-            flags[output][entry] = is_foreign
-    return [
-        (column * from_vector(1.0 - flag), nonzeros(column, np.flatnonzero(flag)), np.flatnonzero(flag))
-        for column, flag in zip(columns, flags, strict=True)
-    ]
-
-
-def _part_mx(function: ca.Function, columns: list[Expression]) -> list[_Parted]:
-    """MX computes whole nodes, so the two graphs are rebuilt down to the nodes that do more than move entries."""
-    plain = {hash(function.instruction_MX(k)) for k, _, is_foreign in _tainted_steps(function) if not is_foreign}
-    known: dict[int, tuple[Expression, ...] | None] = {}
-
-    def versions(node: Expression) -> tuple[Expression, ...] | None:
-        """The node's plain entries, its foreign ones, and ones in their place. None if all are plain."""
-        if node.is_symbolic() or not node.nnz() or hash(node.dep(0) if node.is_output() else node) in plain:
-            return None
-        if node.op() not in _MOVES:
-            return ca.MX.zeros(node.sparsity()), node, ca.MX.ones(node.sparsity())
-        if hash(node) not in known:
-            operands = [node.dep(k) for k in range(node.n_dep())]
-            found = [*map(versions, operands)]
-            sides = (own or (old, *[ca.MX.zeros(old.sparsity())] * 2) for own, old in zip(found, operands, strict=True))
-            known[hash(node)] = (
-                tuple(node.eval_mx([*side])[0] for side in zip(*sides, strict=True)) if any(found) else None
-            )
-        return known[hash(node)]
-
-    def parted(column: Expression) -> _Parted:
-        if (found := versions(column)) is None:
-            return column, ca.MX(0, 1), np.zeros(0, dtype=int)
-        rows = np.flatnonzero(ca.evalf(found[2]).full())
-        return dense(found[0]), nonzeros(dense(found[1]), rows), rows
-
-    return [*map(parted, columns)]
