@@ -13,13 +13,11 @@ _DEPTH = 12
 
 def arrow_parts(matrix: ca.MX) -> tuple[ca.MX, ca.MX] | None:
     """t and v, if the graph shows that `matrix` is an arrow. Equal values at sample points would prove nothing."""
-    while matrix.is_op(ca.OP_PROJECT) and matrix.is_dense():
-        matrix = matrix.dep(0)
     n = matrix.size1() - 1
     if matrix.nnz() > 3 * n + 1:
         return None
     labels = _Labels().of(matrix, _DEPTH)
-    is_arrow = (labels - ca.soc(labels[:n, n], labels[n, n])).is_zero()
+    is_arrow = (labels - ca.soc(ca.densify(labels[:n, n]), labels[n, n])).is_zero()
     return (matrix[n, n], matrix[:n, n]) if is_arrow else None
 
 

@@ -164,5 +164,13 @@ def _meta(opti: ca.OptiAdvanced, constraint: ca.MX, k: int) -> Any:
 def _matrix_inequalities(meta: Any) -> list[Constraint]:
     """A chain such as A <= B <= C comes as one block-diagonal matrix."""
     blocks = ca.diagsplit(meta.canon, meta.canon.size1() // meta.n) if meta.n > 1 else [meta.canon]
+    blocks = [*map(_as_written, blocks)]
     name = f"{_MATRIX_INEQUALITY} {origin(meta)}"
     return [soc(*parts, name=name) if (parts := arrow_parts(block)) else psd(block, name=name) for block in blocks]
+
+
+def _as_written(matrix: ca.MX) -> ca.MX:
+    """Opti stores the zeros of a sparse matrix that it compares."""
+    while matrix.is_op(ca.OP_PROJECT) and matrix.is_dense():
+        matrix = matrix.dep(0)
+    return matrix

@@ -203,10 +203,12 @@ def test_the_function_and_its_derivatives_have_the_users_sizes():
     assert results[0] == pytest.approx(results[1], abs=1e-4)
 
 
-def test_an_opti_is_split():
+@pytest.mark.parametrize("is_sparse", [True, False])
+def test_an_opti_is_split(is_sparse):
     n, opti = 40, ca.Opti()
     x, floor = opti.variable(n), opti.parameter()
-    inequality = ca.diag(x) >= np.eye(n, k=1) + np.eye(n, k=-1)
+    A = np.eye(n, k=1) + np.eye(n, k=-1)
+    inequality = ca.diag(x) - ca.sparsify(ca.DM(A)) >= 0 if is_sparse else ca.diag(x) >= A
     opti.minimize(ca.sum1(x))
     opti.subject_to(inequality)
     opti.subject_to(x[0] >= floor)
