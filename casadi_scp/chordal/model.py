@@ -16,10 +16,12 @@ from ..model.constraints import Constraint, Placement
 from ..model.evaluator import Evaluator
 from ..model.expressions import Expression, Vector, as_column, from_sparse, nonzeros
 from ..model.instance import Instance
+from ..model.memory import require_room_for_model
 from ..model.model import Model, as_cone_list, read_nlp
 from ..model.symmetry import Mirror
 from ..options import Options
 from .completion import complete, overlaps_for
+from .cost import coordinates
 from .pattern import Entries, Zeros, entries_of_matrices, entries_of_rows
 from .split import Split
 from .tree import Clique, clique_tree, may_gain
@@ -152,6 +154,7 @@ def _split_matrices(
         if always or np.count_nonzero(~zeros.suspected[entries.source]) <= _DENSE * whole.dim:
             entries = entries.chosen(~zeros.proved()[entries.source])
             if cliques := clique_tree(whole.order, whole.parts, entries.row, entries.column, always=always):
+                require_room_for_model(0, sum(coordinates(clique.nodes.size, whole.parts) for clique in cliques))
                 splits[k] = _split_constraint(constraint, Split(whole, cliques), entries, values)
     return splits
 
