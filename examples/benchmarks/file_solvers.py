@@ -5,14 +5,16 @@ A solver is a function that converts the file's data, which is not timed, and re
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import Result, Run, timed
+from harness import Result, Run
 from scipy import sparse
 
 import casadi_scp as scp
@@ -40,6 +42,12 @@ class Form:
     def result(self, status: str, value: float, iterations: int, setup: float, solve: float) -> Result:
         status = SWAPPED.get(status, status) if self.dualized else status
         return Result(status, self.sign * value + self.constant, iterations, setup, solve)
+
+
+def timed(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[Any, float]:
+    """In processor time, which other work on the machine disturbs less."""
+    start = time.process_time()
+    return function(*arguments, **keywords), time.process_time() - start
 
 
 def read_form(path: Path) -> Form:
@@ -94,11 +102,11 @@ def full_matrices(form: Form) -> tuple[sparse.csr_matrix, np.ndarray, dict[str, 
     return unpack @ form.B, unpack @ form.d, sizes
 
 
-def prepare_ours(path: Path) -> Run:
+def prepare_ours(path: Path, **options: Any) -> Run:
     problem = scp.read(path)
 
     def run() -> Result:
-        solver, setup = timed(scp.Solver, problem.nlp, problem.cones)
+        solver, setup = timed(scp.Solver, problem.nlp, problem.cones, **options)
         solution, solve = timed(solver, **problem.args)
         return Result(solution.status, problem.objective(solution), solution.iterations, setup, solve)
 
@@ -106,8 +114,11 @@ def prepare_ours(path: Path) -> Run:
 
 
 def prepare_clarabel(path: Path) -> Run:
+    return clarabel_on(read_form(path))
+
+
+def clarabel_on(form: Form) -> Run:
     clarabel = import_module("clarabel")
-    form = read_form(path)
     cones = [clarabel.ZeroConeT(form.b.size)] if form.b.size else []
     for cone in form.cones:
         vector = clarabel.NonnegativeConeT if isinstance(cone, Nonnegative) else clarabel.SecondOrderConeT
@@ -180,13 +191,13 @@ def prepare_sdpa(path: Path) -> Run:
     }
 
     def run() -> Result:
-        _, x, _, answer = sdpacall.solve_sdpa(*data, options)
+        (_, x, _, answer), whole = timed(sdpacall.solve_sdpa, *data, options)
         value = float(form.c @ x.toarray().ravel())
         gap = abs(answer["primalObj"] - answer["dualObj"]) / max(1.0, abs(value))
         close = max(gap, answer["primalError"], answer["dualError"]) <= ALMOST
         status = statuses.get(answer["phasevalue"], "almost_solved" if close else "stalled")
-        # Its own clock leaves out the copying of data in and out.
-        return form.result(status, value, answer["iteration"], 0.0, answer["solveTime"])
+        # Its own clock leaves out the copying of data in and out, but runs on while it waits for a processor.
+        return form.result(status, value, answer["iteration"], 0.0, min(whole, answer["solveTime"]))
 
     return run
 
@@ -194,6 +205,7 @@ def prepare_sdpa(path: Path) -> Run:
 # Each solver's module, and its function.
 SOLVERS: dict[str, tuple[str, Callable[[Path], Run]]] = {
     "casadi_scp": ("casadi_scp", prepare_ours),
+    "unsplit": ("casadi_scp", partial(prepare_ours, chordal=False)),
     "clarabel": ("clarabel", prepare_clarabel),
     "cvxopt": ("cvxopt", prepare_cvxopt),
     "sdpa": ("sdpap", prepare_sdpa),

@@ -1,5 +1,7 @@
 """Times casadi_scp beside Clarabel, CVXOPT and SDPA on a folder of SDPA and CBF files, and prints Markdown tables.
 
+The peer "unsplit" is casadi_scp with chordal=False. Times are processor times.
+
 An expected.csv in the folder, with the columns file, status and objective, is used to check the answers. If it has a
 column named set, each set gets means of its own.
 """
