@@ -56,7 +56,7 @@ def _function(model: Model, name: str, formula: Callable[..., Expression]) -> ca
         values = model.derivatives().values
         kind = ca.SX if values.is_a("SXFunction") else ca.MX
         x, p, y, v = (kind.sym("input", size) for size in (model.n, model.n_p, model.m, model.n_p))
-        f, c = values.call([x, p], True, False)
+        f, c = values.call([x, p], True, False)[:2]
         return ca.Function(name, [x, p, y, v], [formula(x, p, f, c, f + ca.dot(y, c), v)])
 
     return model.once(name, build)
