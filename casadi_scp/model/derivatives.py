@@ -179,6 +179,7 @@ def _as_stages(graph: Graph, m: int, has_objective: bool, may_be_quadratic: bool
         curved = curved[curved.row != OBJECTIVE]
     if form is not None and len(form.slope):
         slope = Terms.joined(slope, form.slope)
+        slope = slope[np.argsort(slope.node, kind="stable")]  # neighbours then add to different entries, at once
         chain, slots, _ = chain_of(graph, slope.node)
         known = Numbers(Terms(slope.row, slots[slope.node], slope.weight), known.jacobian, form.hessian, chain)
 

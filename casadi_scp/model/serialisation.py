@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from functools import cache
 
 import casadi as ca
@@ -30,8 +31,9 @@ def may_have_own_derivatives(function: ca.Function) -> bool:
 
 
 def _lists_derivatives(function: ca.Function) -> bool | None:
-    """The cache holds derivatives that the user gave and those that CasADi made. Only the first are serialised."""
-    if not (names := function.cache()):
+    """Of the derivatives in its cache, those that the user gave are serialised. Its maps are there too."""
+    names = [name for name in function.cache() if not re.fullmatch(rf"map\d+_{re.escape(function.name())}", name)]
+    if not names:
         return False
     content = serialised(function)
     return None if content is None else any(name.encode() in content for name in names)

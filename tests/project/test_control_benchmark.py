@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 
@@ -35,6 +36,14 @@ def test_default_options_reach_the_known_optimum(load, name):
     sol = case.solver()(**case.args)
     assert sol.success and is_right(case, sol.x)
     assert not is_right(case, case.args["x0"]) and not is_right(case, np.nan * sol.x)
+
+
+@pytest.mark.parametrize("name", ["network", "gaussian_process"])
+def test_a_learned_model_gets_ipopts_answer(load, name, monkeypatch):
+    benchmark = load("first_answers")
+    monkeypatch.setitem(benchmark.SUITE, name, partial(benchmark.SUITE[name], 40))
+    ours, theirs = benchmark.ours(name)(), benchmark.ipopt(name, False)()
+    assert ours.status == theirs.status == "solved" and ours.objective == pytest.approx(theirs.objective, rel=1e-6)
 
 
 def test_ipopt_reaches_the_optimum_of_the_rewritten_problem(load):

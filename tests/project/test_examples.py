@@ -75,6 +75,21 @@ def test_the_quadruped_stops_without_slipping(run):
     assert np.linalg.norm(velocity) < 0.1
 
 
+def test_the_trot_obeys_newton_and_does_not_slip(run):
+    example = run("trot")
+    poses, rates = example.sol.value(example.poses).T, example.sol.value(example.rates).T
+    assert_allclose(poses[-1, :2], [0.2, 0], atol=0.01)
+    for k, lifted in enumerate(example.swinging):
+        force, change, h = example.sol.value(example.forces[k]), (rates[k + 1] - rates[k]) / example.dt, 1e-4
+        before, now, after = (example.points_of(poses[k] + t * rates[k] + t**2 / 2 * change).full() for t in (-h, 0, h))
+        needed = ((before - 2 * now + after) / h**2 + [[0], [0], [9.81]]) * example.masses
+        assert_allclose(needed.sum(axis=1), force.sum(axis=1), atol=1e-2)
+        assert_allclose(np.cross(now.T, needed.T).sum(axis=0), np.cross(now[:, 10:].T, force.T).sum(axis=0), atol=1e-2)
+        assert (np.linalg.norm(force[:2], axis=0) <= 0.5 * force[2] + 1e-6).all() and not force[:, lifted].any()
+        standing = [10 + leg for leg in range(4) if leg not in lifted]
+        assert_allclose(example.points_of(poses[k + 1]).full()[:, standing], now[:, standing], atol=1e-6)
+
+
 def test_the_gains_steer_the_covariance(run):
     example = run("covariance_steering")
     mean, covariance, dt = example.start, example.first, example.dt

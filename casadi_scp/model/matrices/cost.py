@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass
 from functools import cache
+from random import Random
 from typing import NamedTuple
 
 import casadi as ca
@@ -77,15 +78,16 @@ def heavy_nodes(function: ca.Function, steps: list[Step], degrees: list[int]) ->
 def may_be_heavy(function: ca.Function) -> bool:
     """A first look, since walking a long graph of small nodes would cost as much as expanding it."""
     count, works = function.n_instructions(), _Works()
-    operations = np.array([*map(function.instruction_id, range(count))], dtype=int)
-    is_call, is_product = operations == ca.OP_CALL, np.isin(operations, [*_PRODUCTS])
-    is_other = ~(is_call | is_product | np.isin(operations, [*_WITHOUT_ARITHMETIC]))
+    calls, products, others = list[int](), list[int](), list[int]()
+    operations = [*map(function.instruction_id, range(count))]
+    for k, operation in enumerate(operations):
+        if operation not in _WITHOUT_ARITHMETIC:
+            (calls if operation == ca.OP_CALL else products if operation in _PRODUCTS else others).append(k)
     scalars = float(function.sz_w())  # it holds the largest node, which a sample may miss
-    for chosen, most in (is_call, count), (is_product, 10 * _SAMPLES), (is_other, _SAMPLES):
-        (places,) = np.nonzero(chosen)
-        sample = places if places.size <= most else np.random.default_rng(0).choice(places, most, replace=False)
-        found = (works.of_node(operations[k], function.instruction_MX(k)).scalars for k in sample.tolist())
-        scalars += sum(found) * places.size / max(sample.size, 1)
+    for places, most in (calls, count), (products, 10 * _SAMPLES), (others, _SAMPLES):
+        sample = places if len(places) <= most else Random(0).sample(places, most)
+        found = (works.of_node(operations[k], function.instruction_MX(k)).scalars for k in sample)
+        scalars += sum(found) * len(places) / max(len(sample), 1)
     return scalars > max(_NEGLIGIBLE / (1 + _UNREPEATED), _WRITTEN_NODE * count)
 
 

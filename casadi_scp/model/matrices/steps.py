@@ -71,7 +71,8 @@ class Degrees:
     def _of_call(self, callee: ca.Function, inputs: tuple[int, ...]) -> int:
         key = hash(callee), inputs
         if key not in self._of_calls:
-            self._of_calls[key] = self._of_function(callee, inputs) if is_open(callee) else GENERAL
+            degree = self._of_function(callee, inputs)
+            self._of_calls[key] = degree if degree < GENERAL and is_open(callee) else GENERAL
         return self._of_calls[key]
 
     def _of_function(self, function: ca.Function, inputs: tuple[int, ...]) -> int:
@@ -79,7 +80,8 @@ class Degrees:
             return self._of_call(inner, inputs)
         if function.is_a("MXFunction"):
             return max(self.of_steps(steps_of(function), inputs), default=CONSTANT)
-        return GENERAL if function.find_functions() else _highest_on_tape(function, inputs)
+        is_tape = function.is_a("SXFunction") and not function.find_functions()
+        return _highest_on_tape(function, inputs) if is_tape else GENERAL
 
 
 def _highest_on_tape(function: ca.Function, inputs: tuple[int, ...]) -> int:
