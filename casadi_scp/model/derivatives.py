@@ -17,21 +17,13 @@ from .lock import SYMBOLIC_WORK
 from .matrices.forms import affine_jacobian, quadratic_hessian
 from .stages.assembly import Assembly, Numbers, Secants
 from .stages.calculus import StageDerivatives, differentiate_polynomial, differentiate_stage
-from .stages.chain import chain_of
-from .stages.foreign import Foreign, separate, whole_objective
-from .stages.graph import NUMBER, Graph
+from .stages.foreign import Foreign, separate
 from .stages.kernels import WEIGHT, Kernel, P, Pass, X, Y
+from .stages.plain import plain_part
 from .stages.program import Program, compile_program
-from .stages.quadratic import quadratic_form
-from .stages.search import OBJECTIVE, RESIDUAL, find_copies
-from .stages.stage import Stage, repeated_stage, single_stage, whole_stage
-from .stages.terms import Terms, multiplied_out, with_factors_spread
-from .stages.values import staged_values, whole_values
-
-_TINY = 150  # instructions; such a model is differentiated sooner than searched
-_MOST_TERMS_A_NODE = 2
-_NO_TERMS = Terms(np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0))
-_NO_NUMBERS = Numbers(_NO_TERMS, _NO_TERMS, _NO_TERMS)
+from .stages.stage import Stage, whole_stage
+from .stages.terms import Terms
+from .stages.values import whole_values
 
 
 @dataclass(frozen=True)
@@ -95,30 +87,11 @@ class Derivatives:
             return self._built[key]
 
 
-@dataclass(frozen=True)
-class _Plain:
-    """The plain part of a model: its values, and its derivatives as stages and numbers."""
-
-    values: Pass
-    stages: list[Stage]
-    known: Numbers
-    is_quadratic: bool
-    row_degree: Indices
-    affine_rows: Indices  # those with terms that are in no stage
-
-
 def differentiate(values: ca.Function, expand: bool | None, hessian: str, parts: ca.Function | None) -> Derivatives:
     """`parts` maps (x, p) to f without |r|^2 / 2, c and r. Only Gauss-Newton needs it."""
     n, m = values.nnz_in(0), values.nnz_out(1)
     function, foreign = separate(parts or values, expand)
-    has_objective = foreign is None or foreign.objective is None
-    may_be_quadratic = foreign is None or foreign.degree <= QUADRATIC
-    if function is None:
-        plain = _Plain(Pass((1, m), [], []), [], _NO_NUMBERS, may_be_quadratic, np.zeros(m, dtype=int), _NO_TERMS.row)
-    elif function.n_instructions() <= _TINY and hessian != "quasi_newton":
-        plain = _as_one_stage(function, m, has_objective, may_be_quadratic)
-    else:
-        plain = _as_stages(Graph(function), m, has_objective, may_be_quadratic)
+    plain = plain_part(function, foreign, m, hessian)
 
     stages = [(stage, differentiate_stage(stage, plain.is_quadratic, hessian)) for stage in plain.stages]
     value_pass, known, row_degree = plain.values, plain.known, plain.row_degree.copy()
@@ -147,73 +120,6 @@ def differentiate(values: ca.Function, expand: bool | None, hessian: str, parts:
         row_degree=row_degree,
         zero_rows=_zero_rows(m, plain.affine_rows, [stage for stage, _ in stages], assembly.jacobian_row),
     )
-
-
-def _is_quadratic(graph: Graph, m: int) -> bool:
-    degree = graph.degree[graph.results]
-    return bool(degree[0] <= QUADRATIC and (degree[1 + m :] <= AFFINE).all())
-
-
-def _as_one_stage(function: ca.Function, m: int, has_objective: bool, may_be_quadratic: bool) -> _Plain:
-    """Without `has_objective`, f has foreign terms too, and its value comes from elsewhere."""
-    graph, (x, p) = Graph(function), function.sx_in()
-    f, c, r = [*function.call([x, p], True, False), ca.SX(0, 1)][:3]
-    has_guards = graph.has_guards(np.arange(len(graph)))
-    stage = replace(whole_stage(x, p, f, c, r, np.arange(m)), is_foreign=False, has_guards=has_guards)
-    values = Pass((1, m), [], whole_values(stage, whole_objective(f, r) if has_objective else None))
-    row_degree = graph.degree[graph.results[1 : 1 + m]]
-    return _Plain(values, [stage], _NO_NUMBERS, may_be_quadratic and _is_quadratic(graph, m), row_degree, _NO_TERMS.row)
-
-
-def _as_stages(graph: Graph, m: int, has_objective: bool, may_be_quadratic: bool) -> _Plain:
-    written, terms = _terms_of(graph, m)
-    affine, curved = terms[terms.node < graph.leaves], terms[terms.node >= graph.leaves]
-    linear = affine[graph.is_variable(affine.node)]
-    of_f, of_c = linear[linear.row == OBJECTIVE], linear[linear.row > OBJECTIVE]
-    slope = Terms(of_f.node - 1, np.full(len(of_f), NUMBER), of_f.weight)
-    known = Numbers(slope, Terms(of_c.row - 1, of_c.node - 1, of_c.weight), _NO_TERMS)
-
-    is_quadratic = may_be_quadratic and _is_quadratic(graph, m)
-    form = quadratic_form(graph, curved[curved.row == OBJECTIVE]) if is_quadratic else None
-    if form is not None:
-        curved = curved[curved.row != OBJECTIVE]
-    if form is not None and len(form.slope):
-        slope = Terms.joined(slope, form.slope)
-        slope = slope[np.argsort(slope.node, kind="stable")]  # neighbours then add to different entries, at once
-        chain, slots, _ = chain_of(graph, slope.node)
-        known = Numbers(Terms(slope.row, slots[slope.node], slope.weight), known.jacobian, form.hessian, chain)
-
-    is_given = np.zeros(len(graph), dtype=bool)
-    is_given[curved.node] = is_given[graph.operands[curved.node[curved.node >= graph.written]]] = True
-    copies, rest = find_copies(graph, curved)
-    stages = [repeated_stage(graph, group, is_given) for group in copies]
-    values = staged_values(graph, m, written[has_objective | (written.row > OBJECTIVE)], stages, is_given)
-    stages += [single_stage(graph, rest)] if len(rest) else []
-    row_degree = graph.degree[graph.results[1 : 1 + m]]
-    return _Plain(values, stages, known, is_quadratic, row_degree, affine.row[affine.row > OBJECTIVE] - 1)
-
-
-def _terms_of(graph: Graph, m: int) -> tuple[Terms, Terms]:
-    """The terms of [f; c] as they were written, and with their sums multiplied out."""
-    results = Terms.whole(graph.results, graph.result_numbers)
-    rows, residuals = results[: 1 + m], results[1 + m :]
-    squares = residuals
-    if len(residuals):
-        twice = np.column_stack([residuals.node] * 2)
-        nodes = graph.append(np.full(len(residuals), ca.OP_MUL), twice, np.column_stack([residuals.weight] * 2))
-        squares = Terms(np.full(nodes.size, OBJECTIVE), nodes, np.full(nodes.size, 0.5))
-    written = Terms.joined(squares, rows)
-    # Gauss-Newton is exact for an affine residual, whose square may leave the objective quadratic.
-    is_straight = graph.degree[residuals.node] <= AFFINE
-    rows = Terms.joined(rows, squares[is_straight])
-    terms = multiplied_out(graph, rows)
-    # Running sums, as in single shooting, would be written out again for every row.
-    if np.count_nonzero(terms.node >= graph.leaves) > _MOST_TERMS_A_NODE * len(graph):
-        is_kept = (rows.row > OBJECTIVE) & (graph.degree[rows.node] > AFFINE)
-        terms = Terms.joined(rows[is_kept], terms[~np.isin(terms.row, rows.row[is_kept])])
-    curved = residuals[~is_straight]
-    curved = Terms(np.full(len(curved), RESIDUAL), curved.node, curved.weight)
-    return written, Terms.joined(with_factors_spread(graph, terms), curved)
 
 
 def _foreign_stages(

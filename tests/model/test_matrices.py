@@ -58,7 +58,8 @@ def test_much_work_behind_few_variables_is_not_expanded(build, monkeypatch):
 
 def test_small_products_and_stages_of_scalars_are_expanded():
     for nlp in learned_dynamics(6), shooting(400, "serial"), simulation(10):
-        assert not any(kinds_in(Model(nlp)))
+        model = Model(nlp)
+        assert not any(kinds_in(model)) and model.derivatives().values.n_out() == 2
 
 
 def test_expand_true_expands_what_is_large():

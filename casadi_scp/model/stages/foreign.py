@@ -73,7 +73,8 @@ def _plain_part(x: Expression, p: Expression, f: Expression, labels: Labels) -> 
     if not any((entries == PLAIN).any() for entries in labels.entries):
         return None
     objective = f if (labels.entries[_TERMS] == PLAIN).all() else ca.sum1(labels.plain(_TERMS))
-    return _expanded(ca.Function("plain", [x, p], [objective, labels.plain(_ROWS), labels.plain(_RESIDUALS)]))
+    residuals = [labels.plain(_RESIDUALS)] if labels.entries[_RESIDUALS].size else []
+    return _expanded(ca.Function("plain", [x, p], [objective, labels.plain(_ROWS), *residuals]))
 
 
 def _labels_of_steps(steps: list[Step], degrees: list[int], heavy: set[int]) -> list[int]:
