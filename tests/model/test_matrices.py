@@ -11,6 +11,7 @@ from staged_models import assert_matches_casadi, copies_in, random_model, shooti
 import casadi_scp as scp
 from casadi_scp.model.degree import AFFINE, CONSTANT, GENERAL
 from casadi_scp.model.model import Model
+from casadi_scp.model.stages import foreign
 
 
 def numbers(*shape):
@@ -118,6 +119,36 @@ def test_matrices_of_parameters_or_in_calls_are_constants_of_a_solve():
 @pytest.mark.parametrize("seed", [seed for seed in range(15) if seed % 3])
 def test_random_models_that_are_not_expanded(seed):
     assert_matches_casadi(Model(random_model(seed), expand=False), seed)
+
+
+def random_polynomial(rng, x, p):
+    """Columns that are affine in x, made by random moves and products, and a quadratic of them."""
+    pool = [x, x[::-1] + p[0] * (rng.random() < 0.2)]
+    moves = [
+        lambda a, b: a - 2 * b,
+        lambda a, b: ca.sparsify(sparse_matrix(6, 6)[:, ::-1]) @ a + 1,
+        lambda a, b: ca.vertcat(a[:2], ca.MX(1, 1), b[3:]),
+        lambda a, b: ca.vec(ca.reshape(a, 2, 3).T @ numbers(2, 2)),
+        lambda a, b: ca.diag(ca.diag(a) @ numbers(6, 6)) / numbers(6),
+        lambda a, b: a[1] * numbers(6) + ca.sum1(b),
+        lambda a, b: ca.vertcat(*ca.vertsplit(a, 2)[::-1]),
+        lambda a, b: ca.cumsum(a),
+    ]
+    for _ in range(5):
+        pool.append(moves[rng.integers(len(moves))](pool[-1], pool[rng.integers(len(pool))]))
+    return ca.dot(pool[-1], pool[-3]) + ca.bilin(sparse_matrix(6, 6), pool[-2], pool[2]), pool[-2:]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_any_choice_of_heavy_steps_gives_the_same_model(seed, monkeypatch):
+    rng, x, p = np.random.default_rng(seed), ca.MX.sym("x", 6), ca.MX.sym("p")
+    monkeypatch.setattr(foreign, "may_be_heavy", lambda _: True)
+    monkeypatch.setattr(foreign, "heavy_nodes", lambda _, steps, __: {*rng.integers(len(steps), size=3).tolist()})
+    f, rows = random_polynomial(rng, x, p)
+    shuffled = ca.vertcat(*rows, ca.sin(x) if seed % 2 else p)[rng.permutation(13).tolist()]
+    model = Model({"x": x, "p": p, "f": f, "g": shuffled})
+    assert model.derivatives().quadratic and model.derivatives().affine == (seed % 2 == 0)
+    assert_matches_casadi(model, seed)
 
 
 @needs_c

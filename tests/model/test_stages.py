@@ -51,6 +51,12 @@ def test_sweeps_through_every_operation(operation, monkeypatch):
     assert_matches_casadi(model)
 
 
+def test_a_large_stage_of_steps_alone():
+    x = ca.SX.sym("x", 3)
+    row = sum(ca.floor(k * x[0] * x[1]) for k in range(2, 200))
+    assert_matches_casadi(Model({"x": x, "g": ca.sign(row), "f": x[2]}))
+
+
 def test_groups_that_only_hash_alike_are_told_apart(monkeypatch):
     monkeypatch.setattr(search, "_hashed", lambda traits: np.zeros(traits.shape[1], dtype=np.uint64))
     assert_matches_casadi(Model(random_stages(3)))

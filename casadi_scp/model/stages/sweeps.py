@@ -46,7 +46,10 @@ class Sweeps:
 
 
 def sweep(first_order: ca.Function) -> Sweeps | None:
-    """`first_order` is SX, with x as its first input and dense outputs. None if C lacks one of its operations."""
+    """`first_order` is SX, with x as its first input and dense outputs.
+
+    None if C lacks one of its operations, or if there is nothing to sweep.
+    """
     tape = read_tape(first_order)
     if not tape.is_arithmetic:
         return None
@@ -54,6 +57,8 @@ def sweep(first_order: ca.Function) -> Sweeps | None:
     depends = linear.dependence()
     jacobian = _entries(_as_table([depends[k] for k in linear.outputs(ROWS)], n), n)
     hessian = _one_of_each_pair(_entries(_as_table([depends[k] for k in linear.outputs(LAGRANGIAN)], n), n), n)
+    if not jacobian.size and not hessian.size:
+        return None
     needs = linear.needs({ROWS: jacobian, LAGRANGIAN: hessian})
     is_live = _as_table([*map(int.__and__, depends, needs)], n)
 
