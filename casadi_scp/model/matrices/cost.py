@@ -20,7 +20,7 @@ from ..expressions import Expression, mapped_function
 from .steps import MOVES, SPLITS, Step, steps_of
 
 _NEGLIGIBLE = 10_000
-_SAMPLES = 30  # of the nodes of each kind, for a first look at a long graph
+_SAMPLES = 16  # of the nodes of each kind, for a first look at a long graph
 
 # An operation that does not repeat is also differentiated: once in reverse, and then for each sweep.
 _UNREPEATED, _UNREPEATED_A_SWEEP = 4.0, 0.2
@@ -77,39 +77,62 @@ def heavy_nodes(function: ca.Function, steps: list[Step], degrees: list[int]) ->
 
 def may_be_heavy(function: ca.Function) -> bool:
     """A first look, since walking a long graph of small nodes would cost as much as expanding it."""
-    count, works = function.n_instructions(), _Works()
+    seen: dict[int, tuple[float, int]] = {}
+    scalars = _sampled_scalars(function, seen)
+    nodes = sum(count for _, count in seen.values())
+    return scalars > max(_NEGLIGIBLE / (1 + _UNREPEATED), _WRITTEN_NODE * nodes)
+
+
+def _sampled_scalars(function: ca.Function, seen: dict[int, tuple[float, int]]) -> float:
+    """`seen` gets the scalars and the nodes of each MX Function that is met."""
+    if (inner := mapped_function(function)) is not None:
+        return _copies(function, inner) * _sampled_scalars(inner, seen)
+    if not function.is_a("MXFunction"):
+        return function.n_instructions() if function.is_a("SXFunction") else 0
+    if hash(function) in seen:
+        return seen[hash(function)][0]
     calls, products, others = list[int](), list[int](), list[int]()
-    operations = [*map(function.instruction_id, range(count))]
+    operations = [*map(function.instruction_id, range(function.n_instructions()))]
     for k, operation in enumerate(operations):
         if operation not in _WITHOUT_ARITHMETIC:
             (calls if operation == ca.OP_CALL else products if operation in _PRODUCTS else others).append(k)
-    scalars = float(function.sz_w())  # it holds the largest node, which a sample may miss
-    for places, most in (calls, count), (products, 10 * _SAMPLES), (others, _SAMPLES):
+    scalars = sum((_sampled_scalars(function.instruction_MX(k).which_function(), seen) for k in calls), 0.0)
+    for places, most in (products, 10 * _SAMPLES), (others, _SAMPLES):
         sample = places if len(places) <= most else Random(0).sample(places, most)
-        found = (works.of_node(operations[k], function.instruction_MX(k)).scalars for k in sample)
+        found = (_work_of_operation(operations[k], function.instruction_MX(k)).scalars for k in sample)
         scalars += sum(found) * len(places) / max(len(sample), 1)
-    return scalars > max(_NEGLIGIBLE / (1 + _UNREPEATED), _WRITTEN_NODE * count)
+    # The work vector holds the largest node, which a sample may miss.
+    seen[hash(function)] = max(scalars, function.sz_w()), len(operations)
+    return seen[hash(function)][0]
+
+
+def _copies(repeated: ca.Function, inner: ca.Function) -> float:
+    return max(repeated.nnz_in() / max(1, inner.nnz_in()), repeated.nnz_out() / max(1, inner.nnz_out()))
+
+
+def _work_of_operation(operation: int, node: Expression) -> _Work:
+    if operation in _WITHOUT_ARITHMETIC:
+        return _Work(running=_RUN_NODE)
+    if operation == ca.OP_MTIMES:
+        left, right = node.dep(1), node.dep(2)
+        scalars = 2 * left.nnz() * right.nnz() / max(1, right.size1())
+        return _Work(scalars, scalars / max(1, right.size2()), _RUN_NODE + _RUN_PRODUCT * scalars)
+    if operation in _PRODUCTS:
+        scalars = node.n_dep() * node.dep(0).nnz()
+        return _Work(scalars, 1, _RUN_NODE + _RUN_PRODUCT * scalars)
+    scalars = max(node.nnz(), node.dep(0).nnz() if node.n_dep() else 0)
+    return _Work(scalars, 1, _RUN_NODE + _RUN_ENTRY * scalars)
 
 
 class _Works:
     def __init__(self) -> None:
         self._of_functions: dict[int, _Work] = {}
 
-    def of_node(self, operation: int, node: Expression) -> _Work:
-        if operation == ca.OP_CALL:
-            work = self._of_function(node.which_function())
-            return _Work(work.scalars, work.serial, work.running + _RUN_NODE, work.written)
-        if operation in _WITHOUT_ARITHMETIC:
-            return _Work(running=_RUN_NODE)
-        if operation == ca.OP_MTIMES:
-            left, right = node.dep(1), node.dep(2)
-            scalars = 2 * left.nnz() * right.nnz() / max(1, right.size1())
-            return _Work(scalars, scalars / max(1, right.size2()), _RUN_NODE + _RUN_PRODUCT * scalars)
-        if operation in _PRODUCTS:
-            scalars = node.n_dep() * node.dep(0).nnz()
-            return _Work(scalars, 1, _RUN_NODE + _RUN_PRODUCT * scalars)
-        scalars = max(node.nnz(), node.dep(0).nnz() if node.n_dep() else 0)
-        return _Work(scalars, 1, _RUN_NODE + _RUN_ENTRY * scalars)
+    def _of_step(self, step: Step) -> _Work:
+        if step.operation != ca.OP_CALL:
+            return _work_of_operation(step.operation, step.node)
+        work = self._of_function(step.node.which_function())
+        return _Work(work.scalars, work.serial, work.running + _RUN_NODE, work.written)
 
     def _of_function(self, function: ca.Function) -> _Work:
         if hash(function) not in self._of_functions:
@@ -118,8 +141,7 @@ class _Works:
 
     def _measured(self, function: ca.Function) -> _Work:
         if (inner := mapped_function(function)) is not None:
-            one = self._of_function(inner)
-            copies = max(function.nnz_in() / max(1, inner.nnz_in()), function.nnz_out() / max(1, inner.nnz_out()))
+            one, copies = self._of_function(inner), _copies(function, inner)
             return _Work(copies * one.scalars, one.serial, copies * one.running, one.written)
         if function.is_a("SXFunction"):
             count = function.n_instructions()
@@ -136,7 +158,7 @@ class _Works:
         """The work of each step, with `serial` counted from the inputs."""
         works: list[_Work] = []
         for step in steps:
-            own = self.of_node(step.operation, step.node)
+            own = self._of_step(step)
             before = max((works[k].serial for k in step.operands), default=0.0)
             works.append(_Work(own.scalars, before + own.serial, own.running, own.written))
         return works

@@ -15,7 +15,8 @@ from .stage import Stage
 from .sweeps import Sweeps, sweep
 
 _MOST_SHARED_SWEEPS = 40  # a variable that meets many others needs CasADi's symmetric colouring
-_LEAST_SWEPT_NODES = 300  # a shorter formula is not worth the fixed cost of each sweep
+# Sweeps have a fixed cost, and one for each variable. They pay from this many nodes for each twenty variables.
+_LEAST_SWEPT_NODES = 300
 _MOST_SWEPT_VARIABLES = 500  # more are seldom coupled, and colouring then needs far fewer sweeps
 
 
@@ -143,7 +144,7 @@ class _Calculus:
         if not self.is_plain or stage.has_guards or not is_curved or x.numel() > _MOST_SWEPT_VARIABLES:
             return None
         lagrangian = self._lagrangian(f)
-        if ca.n_nodes(lagrangian) < _LEAST_SWEPT_NODES:
+        if ca.n_nodes(lagrangian) < _LEAST_SWEPT_NODES * max(1, x.numel() / 20):
             return None
         outputs = [ca.SX(0, 1) if gradient is None else gradient, ca.densify(c), ca.densify(ca.gradient(lagrangian, x))]
         return sweep(ca.Function("first_order", [x, stage.p, self._weight, self._y, stage.data], outputs))

@@ -80,19 +80,19 @@ class MatrixLabels:
                 self._labels[k] = held.pop() if len(held) == 1 else _MIXED
             elif step.operation == ca.OP_OUTPUT:
                 self._pieces[step.port].append((step.operands[0], step.node.dep(0)))
-        self.entries = [np.concatenate([np.zeros(0, dtype=int), *map(self._entries_of, own)]) for own in self._pieces]
+        self._of_pieces = [[*map(self._entries_of, own)] for own in self._pieces]
+        self.entries = [np.concatenate([np.zeros(0, dtype=int), *own]) for own in self._of_pieces]
 
     def plain(self, output: int) -> Expression:
         return ca.vcat([ca.MX(0, 1), *(self._only(piece, [PLAIN]) for piece in self._pieces[output])])
 
     def rows(self, output: int, labels: list[int]) -> Rows:
         columns = [ca.MX(0, 1)]
-        for step, node in self._pieces[output]:
-            if self._labels[step] == _MIXED:
-                (places,) = np.nonzero(np.isin(self._entries_of((step, node)), labels))
-                columns.append(nonzeros(self._only((step, node), labels), places))
-            elif self._labels[step] in labels:
+        for (step, node), entries in zip(self._pieces[output], self._of_pieces[output], strict=True):
+            if self._labels[step] in labels:
                 columns.append(nonzeros(node))
+            elif self._labels[step] == _MIXED and (places := np.flatnonzero(np.isin(entries, labels))).size:
+                columns.append(nonzeros(self._only((step, node), labels), places))
         return Rows(ca.vcat(columns), np.flatnonzero(np.isin(self.entries[output], labels)))
 
     def _entries_of(self, piece: tuple[int, Expression]) -> Indices:
