@@ -10,8 +10,8 @@ uses_msvc = "MSC" in sys.version  # which knows `restrict` only from C11 on
 setup(
     ext_modules=[
         Extension(
-            "casadi_scp.routes.native._native",
-            sources=["casadi_scp/routes/native/_native.c"],
+            "casadi_scp.extension._native",
+            sources=["casadi_scp/extension/_native.c"],
             depends=sorted(glob("casadi_scp/**/*.[ch]", recursive=True)),
             extra_compile_args=["/std:c11"] if uses_msvc else ["-O3", "-fno-math-errno", "-fno-wrapv"],
             py_limited_api=True,

@@ -16,9 +16,9 @@ from typing import Any
 
 from . import __version__
 from .errors import ModelError
+from .extension import library
 from .formats import read
 from .options import Options
-from .routes.native import library
 from .scripts import compare, run
 from .solution import Solution
 from .solver import solve

@@ -12,12 +12,12 @@ from ..algebra import BARRIERS, Hermitian
 from ..analysis.certificate import Certificate
 from ..analysis.outcome import STATUSES
 from ..errors import ModelError
+from ..extension import library
 from ..model.expressions import Vector
 from ..model.instance import INFINITE, Instance
 from ..model.memory import require_memory
 from ..model.model import Model
 from ..options import OPEN_RANGES, Options
-from ..routes.native import library
 from ..routes.native.binding import PARAMETERS, settings_of, tables_of
 from ..routes.native.tables import Tables
 from . import c_text

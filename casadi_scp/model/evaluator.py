@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from ..routes.native.library import extension
+from ..extension.library import extension
 from .derivatives import Derivatives
 from .expressions import Indices, Vector, is_transparent
 from .lock import SYMBOLIC_WORK

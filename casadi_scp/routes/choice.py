@@ -9,10 +9,10 @@ from functools import cache
 from ..algebra import BARRIERS
 from ..analysis.outcome import Route
 from ..errors import ModelError
+from ..extension import library
 from ..model.model import Model
 from ..options import Options
 from .casadi.route import CasadiRoute
-from .native import library
 from .native.binding import CompiledModel
 from .native.route import NativeRoute
 

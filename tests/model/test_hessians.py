@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose
 from staged_models import copies_in, shooting
 
 import casadi_scp as scp
+from casadi_scp.extension import library
 from casadi_scp.model.evaluator import Evaluator
 from casadi_scp.model.model import Model
-from casadi_scp.routes.native import library
 
 HESSIANS = ["auto", "exact", "gauss_newton", "quasi_newton"]
 native = pytest.mark.skipif(not library.AVAILABLE, reason="needs the C library")

@@ -6,7 +6,7 @@ import subprocess
 import numpy as np
 import pytest
 
-from casadi_scp.routes.native import library
+from casadi_scp.extension import library
 
 STRICT = ("-Wall", "-Wextra", "-pedantic", "-Werror")
 

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 import casadi_scp as scp
-from casadi_scp.routes.native import library
+from casadi_scp.extension import library
 
 CASADI_ROUTES = {
     "al-ipopt": {"method": "al", "subsolver": "ipopt"},

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
+from ...extension.library import extension
 from ...model.evaluator import bind_program
 from ...model.memory import require_memory
 from ...model.model import Model
 from ...options import Options
-from .library import extension
 from .tables import Tables, build_tables
 
 PARAMETERS = (

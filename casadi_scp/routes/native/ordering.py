@@ -8,9 +8,9 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from ...extension.library import extension
 from ...model.expressions import Indices
 from ...model.memory import require_memory
-from .library import extension
 
 _STRIP = 32  # as in runtime/linear/ldl.c
 _LARGE_CLIQUE = 100

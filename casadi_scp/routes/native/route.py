@@ -9,13 +9,13 @@ import numpy as np
 
 from ...analysis.certificate import Certificate
 from ...analysis.outcome import STATUSES, Outcome, Record
+from ...extension.library import extension
 from ...model.instance import Instance
 from ...model.model import Model
 from ...options import Options
 from ..monitor import Monitor
 from ..pool import Pool
 from .binding import CompiledModel, new_context
-from .library import extension
 
 _TIMERS = ("other", "values", "derivatives", "cones", "factorization", "solves")
 _COUNTS = ("derivative_calls", "factorizations")

@@ -13,9 +13,9 @@ from route_problems import CASADI_ROUTES, bilinear, hyperbola
 
 import casadi_scp as scp
 from casadi_scp.algebra import Product
+from casadi_scp.extension import library
 from casadi_scp.routes import choice
 from casadi_scp.routes.casadi import route as casadi_route
-from casadi_scp.routes.native import library
 
 
 @pytest.fixture(params=CASADI_ROUTES)

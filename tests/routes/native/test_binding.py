@@ -8,7 +8,8 @@ import pytest
 from scipy.linalg import cython_blas
 
 import casadi_scp as scp
-from casadi_scp.routes.native import binding, library
+from casadi_scp.extension import library
+from casadi_scp.routes.native import binding
 from casadi_scp.routes.native.ordering import analyze
 
 pytestmark = pytest.mark.skipif(not library.AVAILABLE, reason="needs the C library")

@@ -10,7 +10,7 @@ from typing import Any
 
 MISSING = "the C library of casadi_scp was not built. Install a C compiler and Python's headers, then reinstall."
 
-_PACKAGE = Path(__file__).parents[2]
+_PACKAGE = Path(__file__).parents[1]
 
 
 def _c_sources(package: Path) -> list[bytes]:
@@ -20,7 +20,7 @@ def _c_sources(package: Path) -> list[bytes]:
 def _installed_twins() -> list[str]:
     """In a clone, Python imports the unbuilt tree before the installed copy. That copy's library fits if its C does."""
     copies = [copy for entry in sys.path if (copy := Path(entry, _PACKAGE.name)).is_dir()]
-    return [str(copy / "routes" / "native") for copy in copies if _c_sources(copy) == _c_sources(_PACKAGE)]
+    return [str(copy / "extension") for copy in copies if _c_sources(copy) == _c_sources(_PACKAGE)]
 
 
 def _load() -> Any:

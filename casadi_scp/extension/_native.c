@@ -11,9 +11,9 @@
 #endif
 #define SCP_API static
 #define SCP_WITH_MEASURE
-#include "../../runtime/all.c"
-#include "../../runtime/stages/interpreter.c"
-#include "../../runtime/stages/secants.c"
+#include "../runtime/all.c"
+#include "../runtime/stages/interpreter.c"
+#include "../runtime/stages/secants.c"
 #include "elimination.c"
 
 #define SECONDS_BETWEEN_SIGNAL_CHECKS 0.02

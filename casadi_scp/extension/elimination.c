@@ -1,4 +1,4 @@
-/* The structure of a factor L D L', from an order of elimination. ordering.py is the only user. */
+/* The structure of a factor L D L', from an order of elimination. routes/native/ordering.py is the only user. */
 
 enum { FREE_ZEROS = 8 }; /* what a panel may store beyond its nonzeros: this many, or ZERO_SHARE of its entries */
 #define ZERO_SHARE 0.15
