@@ -220,6 +220,47 @@ def test_an_opti_is_split(is_sparse):
     assert scp.solve_opti(opti, warm=whole).iterations < split.iterations / 2
 
 
+def platoon():
+    """An Opti with a batch of cones on each side of a sparse matrix inequality. All of them are active."""
+    n, opti = 12, ca.Opti()
+    x, V, p = opti.variable(n), opti.variable(2, 5), opti.parameter()
+    pair = x[5] + x[6] >= 6 * p
+    opti.minimize(ca.sum1(x) + ca.sumsqr(V - 3))
+    opti.subject_to([x[0] >= 2.7 * p, pair])
+    opti.set_value(p, 1)
+    neighbours = ca.sparsify(ca.DM(np.eye(n, k=1) + np.eye(n, k=-1)))
+    return opti, pair, [scp.soc(x[:5], V, axis=0), scp.psd(ca.diag(x) - neighbours), scp.soc(4 * p, V, axis=1)]
+
+
+def test_batches_of_cones_stand_beside_a_split_matrix():
+    opti, _, cones = platoon()
+    split, whole = (scp.solve_opti(opti, cones, chordal=chordal) for chordal in (True, False))
+    assert split.success and count_cliques(split) > 1
+    assert [sigma.shape for sigma in split.sigma] == [(3, 5), (12, 12), (2, 6)]
+    for cone in cones:
+        assert np.abs(whole.dual(cone)).max() > 0.1 and split.dual(cone) == pytest.approx(whole.dual(cone), abs=1e-4)
+    assert split.x == pytest.approx(whole.x, abs=1e-4) and split.certificate.cone_violation < 1e-7
+    assert split.sensitivity() == pytest.approx(whole.sensitivity(), abs=1e-6)
+    assert scp.solve_opti(opti, cones, chordal=True, warm=whole).iterations < split.iterations / 2
+
+
+@needs_c
+def test_an_opti_with_batches_and_a_split_matrix_as_c(tmp_path):
+    opti, pair, cones = platoon()
+    model = scp.from_opti(opti, cones, chordal=True)
+    sol = model.solve()
+    body = """
+        static mpc_instance mpc;
+        mpc_init(&mpc);
+        SHOW_NUMBER(status, mpc_step(&mpc));
+        SHOW(price, mpc.outputs.price); SHOW(sigma, mpc.solution.sigma);
+    """
+    shown = run_program(model.generate(tmp_path, "mpc", outputs={"price": opti.dual(pair)}), body, ["mpc.c"])
+    assert shown["status"] == 0 and sol.dual(pair) > 0.1
+    assert shown["price"] == pytest.approx(sol.dual(pair), abs=1e-6)
+    assert shown["sigma"] == pytest.approx(flat(sol.sigma), abs=1e-4)
+
+
 def test_pickles_and_sweeps():
     nlp, cones = problem("cycle", kind=ca.MX)
     solver = scp.Solver(nlp, cones, chordal=True)
@@ -243,7 +284,8 @@ C_PROGRAM = """
     mpc_solve(&workspace, &settings, &in, &out);
     show("early", out.sigma, MPC_N_SIGMA);
     SHOW_NUMBER(status, mpc_solve(&workspace, NULL, &in, &out));
-    SHOW(x, out.x); SHOW(lam_x, out.lam_x); SHOW(lam_g, out.lam_g); SHOW(sigma, out.sigma); SHOW(G, out.G);
+    SHOW(x, out.x); SHOW(g, out.g); SHOW(lam_x, out.lam_x); SHOW(lam_g, out.lam_g); SHOW(lam_h, out.lam_h);
+    SHOW(h, out.h); SHOW(sigma, out.sigma); SHOW(G, out.G);
     mpc_warm_start(&in, &out);
     SHOW_NUMBER(again, mpc_solve(&workspace, NULL, &in, &out) + out.iterations);
     in.p[0] = NAN;
@@ -255,12 +297,15 @@ C_PROGRAM = """
 @needs_c
 def test_generated_c_shows_the_whole_matrices(tmp_path):
     nlp, cones, arguments = mixed_problem()
-    solver = scp.Solver(nlp, cones, chordal=True)
+    arguments["lbg"] = 12.0
+    solver = scp.Solver(nlp, cones, chordal=True, tol=1e-10)
     sol, early = solver(**arguments), scp.solve(nlp, cones, chordal=True, max_iter=1, **arguments)
+    assert sol.lam_g[0] < -0.1
     solver.generate(tmp_path, name="mpc", warm=sol, **arguments)
     shown = run_program(tmp_path, C_PROGRAM, ["mpc.c"])
     assert [shown[name] for name in ("given", "status", "again")] == [0, 0, 0] and np.isnan(shown["invalid"])
-    for name in ("x", "lam_x", "lam_g"):
+    assert shown["h"] == pytest.approx(0, abs=1e-7)
+    for name in ("x", "g", "lam_x", "lam_g", "lam_h"):
         assert shown[name] == pytest.approx(sol[name], abs=1e-7)
     assert shown["sigma"] == pytest.approx(flat(sol.sigma), abs=1e-4)
     assert shown["early"] == pytest.approx(flat(early.sigma), abs=1e-7)
