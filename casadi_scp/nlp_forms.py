@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import os
+import tempfile
+from pathlib import Path
 from typing import Any
 
 import casadi as ca
 
 from .errors import ModelError
+from .export.compiler import find_compiler
 from .model.model import SYMBOLIC_WORK
 
 
@@ -25,7 +28,8 @@ def _called(function: ca.Function) -> dict[str, Any]:
     if (function.n_in(), function.n_out()) != (2, 2):
         raise ModelError(f"A Function as the problem must map (x, p) to (f, g), but this one is {function}.")
     x, p = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
-    f, g = function.call([x, p], function.is_a("MXFunction"))
+    always_inline = function.is_a("MXFunction")
+    f, g = function.call([x, p], always_inline)
     return {"x": x, "p": p, "f": f, "g": g}
 
 
@@ -35,11 +39,21 @@ def _loaded(source: Any) -> ca.Function:
             path = os.fspath(source)
             if path.endswith(".casadi"):
                 return ca.Function.load(path)
-            source = ca.Importer(path, "shell" if path.endswith(".c") else "dll")
+            source = _compiled(path) if path.endswith(".c") else ca.Importer(path, "dll")
         nlp = ca.external("nlp", source)
         return _with_compiled_slopes(nlp, source) if source.has_function("nlp_jac_g") else nlp
     except RuntimeError as error:
         raise ModelError(f"The problem cannot be loaded: {str(error).strip()}") from None
+
+
+def _compiled(path: str) -> ca.Importer:
+    """CasADi's own compiler plugin would paste the path into a shell's command."""
+    if not os.path.isfile(path):
+        raise ModelError(f"The problem cannot be loaded: there is no file {path!r}.")
+    compiler = find_compiler(f"The problem {path!r}", "pass a compiled library")
+    # A library that is loaded outlives its file, or else, on Windows, cannot be removed.
+    with tempfile.TemporaryDirectory(prefix="casadi_scp-", ignore_cleanup_errors=True) as folder:
+        return ca.Importer(str(compiler.build(os.path.abspath(path), Path(folder))), "dll")
 
 
 def _with_compiled_slopes(nlp: ca.Function, library: ca.Importer) -> ca.Function:

@@ -6,8 +6,6 @@ import ctypes
 import os
 import platform
 import shlex
-import shutil
-import subprocess
 import sys
 import tempfile
 from contextlib import suppress
@@ -22,17 +20,14 @@ from ..errors import ModelError
 from ..model.model import SYMBOLIC_WORK, Model
 from ..routes.native.binding import CompiledModel
 from . import c_text, cache
+from .compiler import find_compiler
 from .model_code import CHAIN, SECANTS, model_code, passes_for_c
-
-# Nothing here is specific to one processor, since machines may share a cache.
-_FLAGS = ("-std=c99", "-O1", "-fno-math-errno", "-fPIC", "-shared")
-_ADVICE = "Install a C compiler, name one in the environment variable CC, or leave out jit=True."
 
 
 def compile_model(model: Model) -> CompiledModel:
     """Loads the model's library from the cache, where it is first built if need be."""
-    compiler = _compiler()
-    key, folder = _key(model, compiler), cache.cache_folder()
+    compiler = find_compiler("jit=True", "leave out jit=True")
+    key, folder = _key(model, compiler.command), cache.cache_folder()
     for path in cache.entries(folder, key):
         with suppress(OSError):  # built on a machine with another C library
             return _load(path)
@@ -40,28 +35,13 @@ def compile_model(model: Model) -> CompiledModel:
     try:
         with tempfile.TemporaryDirectory(prefix="build-", dir=folder) as build:
             source = c_text.render("jit.c", source=code.source, reals=code.reals, indices=code.indices)
-            return _load(cache.store(folder, key, _build(compiler, source, Path(build))))
+            Path(build, "model.c").write_text(source, encoding="utf-8")
+            return _load(cache.store(folder, key, compiler.build("model.c", Path(build))))
     except OSError as error:
         raise ModelError(
             f"jit=True could not build or load a library in {str(folder)!r}: {error}. "
-            f"Check the compiler {shlex.join(compiler)}, or set {cache.VARIABLE} to another folder."
+            f"Check the compiler {shlex.join(compiler.command)}, or set {cache.VARIABLE} to another folder."
         ) from error
-
-
-def _compiler() -> list[str]:
-    """CC is split into words as a shell would split it, but no shell runs."""
-    given = os.environ.get("CC", "").strip()
-    if not given:
-        choices = [["cc"], ["gcc"], ["clang"]]
-    else:
-        choices = [[given]]  # a path may hold spaces
-        with suppress(ValueError):
-            choices.append(shlex.split(given, posix=sys.platform != "win32"))
-    for program, *arguments in choices:
-        if found := shutil.which(program):
-            return [os.path.abspath(found), *arguments]
-    missing = f"CC={given!r} is not a program" if given else "none of cc, gcc and clang is on the PATH"
-    raise ModelError(f"jit=True needs a C compiler, but {missing}. {_ADVICE}")
 
 
 def _key(model: Model, compiler: list[str]) -> str:
@@ -83,20 +63,6 @@ def _content(value: Any) -> str:
         parts = value if isinstance(value, list | tuple) else [getattr(value, field.name) for field in fields(value)]
         return cache.digest(" ".join(map(_content, parts)).encode())
     return cache.digest((value.serialize() if isinstance(value, ca.Function) else repr(value)).encode())
-
-
-def _build(compiler: list[str], source: str, folder: Path) -> Path:
-    (folder / "model.c").write_text(source, encoding="utf-8")
-    # The user's own flags come last, so that they prevail.
-    wrapped = next((k for k, word in enumerate(compiler) if word.startswith("-")), len(compiler))
-    command = [*compiler[:wrapped], *_FLAGS, *compiler[wrapped:], "model.c", "-o", "model.so", "-lm"]
-    result = subprocess.run(
-        command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace", check=False
-    )
-    if result.returncode or not (folder / "model.so").is_file():
-        output = (result.stderr or result.stdout).strip()[:2000]
-        raise ModelError(f"jit=True failed in the C compiler: {shlex.join(command)}\n{output}\n{_ADVICE}")
-    return folder / "model.so"
 
 
 def _load(path: Path) -> CompiledModel:
