@@ -25,11 +25,11 @@ def nlpsol(name: str, nlp: Any, options: Mapping[str, Any] | None = None, cones:
         raise ModelError(f"scp.nlpsol takes no plugin. Leave out {nlp!r}: scp.nlpsol(name, nlp, options, cones).")
     translation = translate({} if options is None else options)
     translation.cones += as_cone_list(cones)
-    function = solver_function(name, nlp, translation, accepts_almost=False)
+    function = solver_function(name, nlp, translation)
     translation.warn_of_ignored()
     return function
 
 
-def solver_function(name: str, nlp: Any, translation: Translation, accepts_almost: bool) -> ca.Function:
+def solver_function(name: str, nlp: Any, translation: Translation) -> ca.Function:
     solver = Solver(as_nlp_dict(nlp), translation.cones, **translation.options)
-    return as_function(solver._model, solver._run, name, translation.policy(accepts_almost))
+    return as_function(solver._model, solver._run, name, translation.policy)

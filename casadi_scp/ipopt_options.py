@@ -13,15 +13,16 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from .algebra import Cone
 from .errors import ModelError, suggestion, warn_caller
-from .export.function import Policy
+from .export.policy import ACCEPTABLE_VIOLATION, Policy
+from .model.constraints import Constraint
 from .model.instance import INFINITE
 from .model.model import SYMBOLIC_WORK, as_cone_list
 from .options import NAMES
 
 _RENAMED = {"ipopt.max_iter": "max_iter", "ipopt.mu_init": "mu", "ipopt.mu_linear_decrease_factor": "mu_decrease"}
 _TOLERANCES = {"ipopt.tol": "tol", "ipopt.acceptable_tol": "acceptable_tol"}
-_LOOSEST = 1e-2  # IPOPT takes any tolerance, but by default accepts no larger violation than this
 _TIME_LIMITS = ("ipopt.max_wall_time", "ipopt.max_cpu_time")
 _INFINITIES = ("ipopt.nlp_lower_bound_inf", "ipopt.nlp_upper_bound_inf")
 _TABLE_LEVEL = 5  # the print_level from which IPOPT shows its iterations
@@ -32,42 +33,50 @@ _OURS = (*NAMES, "cones")
 
 @dataclass
 class Translation:
-    options: dict[str, Any] = field(default_factory=dict)
+    """What a dictionary of options asks for."""
+
+    plugin: str | None  # the name by which the program chose this solver, or None if it called `scp.nlpsol`
+    options: dict[str, Any] = field(default_factory=dict)  # of `Solver`
     cones: list[Any] = field(default_factory=list)
     error_on_fail: bool = False
     use_multipliers: bool = True
-    ignored: list[str] = field(default_factory=list)
+    ignored: list[str] = field(default_factory=list)  # the labels of the options that have no effect
 
-    def policy(self, accepts_almost: bool) -> Policy:
+    @property
+    def policy(self) -> Policy:
+        by_name = self.plugin is not None
         return Policy(
-            self.error_on_fail, like_nlpsol=True, use_multipliers=self.use_multipliers, accepts_almost=accepts_almost
+            self.error_on_fail, like_nlpsol=True, use_multipliers=self.use_multipliers, accepts_almost=by_name
         )
 
     def warn_of_ignored(self) -> None:
         if self.ignored:
-            warn_caller(f"These options have no effect on casadi_scp: {', '.join(self.ignored)}.")
+            warn_caller(self.describe_ignored())
+
+    def describe_ignored(self) -> str:
+        return f"These options have no effect on casadi_scp: {', '.join(self.ignored)}."
 
 
-def translate(given: Mapping[str, Any], names_ipopt: bool = False) -> Translation:
-    """Our own options take precedence over IPOPT's.
+def translate(given: Mapping[str, Any], plugin: str | None = None) -> Translation:
+    """Our own options take precedence over IPOPT's. Cones add up, wherever they stand.
 
-    A program that `names_ipopt` has had its options checked by it, so IPOPT is not loaded to ask about them.
+    An option's label is its path as the user wrote it, and its name is what that stands for.
     """
     if not isinstance(given, Mapping):
         raise ModelError(f"options must be a dict, but is a {type(given).__name__}. Pass cones as cones=[...].")
-    result, own = Translation(), {}
+    result, own = Translation(plugin), {}
     for label, value in _flattened(given):
-        name = _meaning_of(label)
-        if name in _OURS:
+        name = _name_of(label, value)
+        if name == "cones":
+            result.cones += as_cone_list(value)
+        elif name in NAMES:
             own[name] = value
         elif not _apply(name, value, result):
-            if not names_ipopt:
-                _require_known(name, label)
+            _require_harmless(name, label, value, plugin)
             if not _PRINTING.search(name):
                 result.ignored.append(label)
-    if names_ipopt and not own.get("expand", True):
+    if plugin == "ipopt" and not own.get("expand", True):
         del own["expand"]  # to CasADi, False is the same as no choice
-    result.cones = as_cone_list(own.pop("cones", None))
     result.options |= own
     return result
 
@@ -82,12 +91,15 @@ def _flattened(options: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
             yield str(name), value
 
 
-def _meaning_of(label: str) -> str:
+def _name_of(label: str, value: Any) -> str:
     """Under "scp" stand our options, and IPOPT's where a program has changed nothing but the plugin's name."""
+    if label == "ipopt.cones":
+        return "cones"
     if not label.startswith("scp."):
         return label
     name = label.removeprefix("scp.")
-    return name if name in _OURS else f"ipopt.{name}"
+    suits_ipopt_alone = name in _TOLERANCES.values() and isinstance(value, numbers.Real) and float(value) >= 1
+    return name if name in _OURS and not suits_ipopt_alone else f"ipopt.{name}"
 
 
 def _apply(name: str, value: Any, result: Translation) -> bool:
@@ -96,7 +108,7 @@ def _apply(name: str, value: Any, result: Translation) -> bool:
     if name in _RENAMED:
         options[_RENAMED[name]] = value
     elif name in _TOLERANCES:
-        options[_TOLERANCES[name]] = min(_number(name, value), _LOOSEST)
+        options[_TOLERANCES[name]] = _tolerance(name, value, result.plugin)
     elif name in _TIME_LIMITS:
         options["max_time"] = min(_number(name, value), options.get("max_time", math.inf))
     elif name == "ipopt.print_level":
@@ -110,20 +122,34 @@ def _apply(name: str, value: Any, result: Translation) -> bool:
     elif name == "iteration_callback":
         options["callback"] = _observer(value)
     else:
-        _refuse_another_problem(name, value)
         return False
     return True
 
 
-def _refuse_another_problem(name: str, value: Any) -> None:
+def _tolerance(name: str, value: Any, plugin: str | None) -> float | None:
+    """IPOPT takes any tolerance, since it limits the violation too. `scp.nlpsol` passes on all that `Solver` takes."""
+    if value is None:
+        return None
+    tolerance = _number(name, value)
+    return tolerance if plugin is None and tolerance < 1 else min(tolerance, ACCEPTABLE_VIOLATION)
+
+
+def _require_harmless(name: str, label: str, value: Any, plugin: str | None) -> None:
+    """Raises if an option that has no counterpart would change the problem, or is misspelt."""
+    if any(isinstance(entry, Constraint | Cone) for entry in (value if isinstance(value, list | tuple) else [value])):
+        raise ModelError(f"The option {label!r} holds cones. Call it 'cones'.")
     if name == "discrete" and np.any(value):
         raise ModelError("The option 'discrete' makes variables integers, and only real variables are supported.")
     if name == "ipopt.obj_scaling_factor" and _number(name, value) < 0:
         raise ModelError(f"A negative {name!r} maximises f. Minimise -f instead; scaling is automatic.")
-    if name == "ipopt.mu_target" and _number(name, value) > 0:
+    # Programs rely on `scp.nlpsol` taking these two with a warning.
+    if plugin is not None and name == "ipopt.mu_target" and _number(name, value) > 0:
         raise ModelError(f"A positive {name!r} asks for the minimum of a barrier problem. Add the barrier to f.")
-    if name in _INFINITIES and abs(_number(name, value)) < INFINITE:
+    if plugin is not None and name in _INFINITIES and abs(_number(name, value)) < INFINITE:
         raise ModelError(f"{name!r} drops the bounds beyond {value:g}. Make those bounds infinite instead.")
+    # A program that names IPOPT has had its options checked by it, so IPOPT is not loaded to ask about them.
+    if plugin != "ipopt":
+        _require_known(name, label)
 
 
 def _require_known(name: str, label: str) -> None:
@@ -167,11 +193,11 @@ def _observer(callback: Any) -> Callable[[Any], bool]:
 
 
 def _call_back(callback: ca.Function, record: Any) -> bool:
-    """A record holds every output of nlpsol but lam_p, which is NaN."""
-    known = {name: record[name] for name in ("x", "f", "g", "lam_x", "lam_g")}
-    shapes = [callback.size_in(k) for k in range(callback.n_in())]
-    inputs = [
-        np.reshape(known[name], shape, order="F") if name in known and 0 not in shape else np.full(shape, np.nan)
-        for name, shape in zip(ca.nlpsol_out(), shapes, strict=False)
-    ]
-    return any(not output.is_zero() for output in callback.call(inputs)[:1])
+    """Returns whether the callback asks to stop. It takes the outputs of nlpsol, of which a record lacks lam_p."""
+    inputs = []
+    for k, name in enumerate(ca.nlpsol_out()[: callback.n_in()]):
+        shape = callback.size_in(k)
+        is_given = name != "lam_p" and 0 not in shape
+        inputs.append(np.reshape(record[name], shape, order="F") if is_given else np.full(shape, np.nan))
+    outputs = callback.call(inputs)
+    return bool(outputs) and not outputs[0].is_zero()

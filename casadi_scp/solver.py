@@ -19,9 +19,10 @@ from .analysis.outcome import Outcome
 from .analysis.point import certify_point
 from .chordal.model import SplitModel, build_model
 from .errors import ModelError
-from .export.function import Policy, as_function
+from .export.function import as_function
 from .export.generate import generate
 from .export.jit import compile_model
+from .export.policy import Policy
 from .model.expressions import Vector
 from .model.instance import ARGUMENTS, Instance, read_finite, read_instance, read_multipliers
 from .model.model import SYMBOLIC_WORK, Model

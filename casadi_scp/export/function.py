@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from typing import Any, NoReturn
 
@@ -16,12 +16,12 @@ from ..analysis.outcome import Outcome
 from ..analysis.parameters import parameter_multipliers
 from ..analysis.refinement import Refinement
 from ..analysis.sensitivity import Data, Results, Sensitivity, describe_doubts
-from ..analysis.stats import stats_of
 from ..errors import CasadiError, DerivativeWarning, ModelError
 from ..model.expressions import Vector
 from ..model.instance import Instance, read_instance
 from ..model.model import SYMBOLIC_WORK, Model
 from ..routes.casadi.callbacks import BufferCallback
+from .policy import Policy
 
 _INPUTS = ["x0", "p", "lbx", "ubx", "lbg", "ubg", "lam_x0", "lam_g0"]
 _DEFAULTS = [0, 0, -np.inf, np.inf, -np.inf, np.inf, 0, 0]
@@ -37,21 +37,6 @@ _Evaluation = Callable[[Sequence[Vector]], _Lazy]
 # A graph does not keep a Callback alive. But every graph that calls one of these also calls its anchor, a plain
 # Function that only graphs hold, so a weak reference to the anchor tells when the Callback may go.
 _ANCHORED: list[tuple[ca.WeakRef, _SolveCallback]] = []
-
-
-@dataclass(frozen=True)
-class Policy:
-    error_on_fail: bool
-    like_nlpsol: bool = False  # every call solves, and a failure that does not raise shows only in `stats()`
-    use_multipliers: bool = True
-    accepts_almost: bool = False  # `almost_solved` is a success, as IPOPT's acceptable level is
-
-    def succeeds(self, outcome: Outcome) -> bool:
-        return outcome.status == "solved" or self.accepts_almost and outcome.status == "almost_solved"
-
-    def stats(self, outcome: Outcome) -> dict[str, Any]:
-        success = {"success": True, "unified_return_status": "SOLVER_RET_SUCCESS"}
-        return stats_of(outcome) | (success if self.succeeds(outcome) else {})
 
 
 class SolverFunction(ca.Function):
@@ -182,11 +167,11 @@ class _Solves:
         return slot[0]
 
     def _report_failure(self, solve: _Solve) -> None:
-        policy, status = self._policy, solve.outcome.status
-        if policy.succeeds(solve.outcome) or policy.like_nlpsol and not policy.error_on_fail:
+        outcome = solve.outcome
+        if self._policy.is_silent(outcome):
             return
-        report = f"The solve ended with the status {status!r}. {explain(self._model, solve.instance, solve.outcome)}"
-        if policy.like_nlpsol or policy.error_on_fail and status != "almost_solved":
+        report = f"The solve ended with the status {outcome.status!r}. {explain(self._model, solve.instance, outcome)}"
+        if self._policy.raises(outcome):
             raise RuntimeError(report)
         warnings.warn(report, RuntimeWarning, stacklevel=1)
 

@@ -12,8 +12,9 @@ import casadi as ca
 import numpy as np
 
 from ..errors import ModelError
-from ..export.function import Policy, SolverFunction, as_function
+from ..export.function import SolverFunction, as_function
 from ..export.generate import generate
+from ..export.policy import Policy
 from ..export.ports import ARGUMENTS, Ports
 from ..model.expressions import from_vector
 from ..model.model import SYMBOLIC_WORK, as_cone_list

@@ -21,11 +21,11 @@ from .state import OptiState, live, state_of
 
 @dataclass(frozen=True)
 class ByName:
-    names_ipopt: bool
+    plugin: str  # the name that it answers to: "scp" or "ipopt"
 
     def nlpsol(self, name: str, problem: Any, options: Mapping[str, Any]) -> ca.Function:
-        translation = translate(options, self.names_ipopt)
-        function = solver_function(name, problem, translation, accepts_almost=True)
+        translation = translate(options, self.plugin)
+        function = solver_function(name, problem, translation)
         translation.warn_of_ignored()
         return function
 
@@ -36,7 +36,7 @@ class ByName:
             translation.options["callback"] = partial(_call_back, state, shown, translation.options.get("callback"))
         state.stats = _no_stats
         solution = solve_translated(opti, translation)
-        policy, outcome = translation.policy(accepts_almost=True), solution._outcome
+        policy, outcome = translation.policy, solution._outcome
         shown.show(state.kept.problem, solution.x, solution.lam_g)
         state.stats = partial(policy.stats, outcome)
         is_limit_accepted = accepts_limit and not policy.error_on_fail and outcome.status in ("max_iter", "max_time")
@@ -51,7 +51,7 @@ class ByName:
         return function_translated(opti, self._translation(state_of(opti)), name, *signature)
 
     def _translation(self, state: OptiState) -> Translation:
-        translation = translate(state.options, self.names_ipopt)
+        translation = translate(state.options, self.plugin)
         if translation.ignored != state.warned_of:
             translation.warn_of_ignored()
             state.warned_of = translation.ignored
@@ -66,7 +66,7 @@ def solve_translated(opti: ca.Opti, translation: Translation) -> OptiSolution:
 
 def function_translated(opti: ca.Opti, translation: Translation, name: str, *signature: Any) -> ca.Function:
     model = OptiModel(opti, translation.cones, **translation.options)
-    return model._function(name, read_signature(*signature), translation.policy(accepts_almost=True))
+    return model._function(name, read_signature(*signature), translation.policy)
 
 
 def _no_stats() -> dict[str, Any]:

@@ -8,7 +8,7 @@ earlier, and methods of subclasses. Hooks stay once they are set, and hand CasAD
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from types import SimpleNamespace
 from typing import Any, Protocol
@@ -34,10 +34,7 @@ class Registration:
 
     def __init__(self, plugins: Mapping[str, Plugin]) -> None:
         self.plugins = plugins
-        with SYMBOLIC_WORK:
-            if not vars(CASADI):
-                vars(CASADI).update({name: getattr(_EXTENSION, name) for name in _HOOKS})
-                vars(_EXTENSION).update(_HOOKS)
+        _set_hooks()
         ACTIVE.append(self)
 
     def __enter__(self) -> Registration:
@@ -52,6 +49,24 @@ class Registration:
 
 
 ACTIVE: list[Registration] = []
+
+
+def _set_hooks() -> None:
+    with SYMBOLIC_WORK:
+        if vars(CASADI):
+            return
+        vars(CASADI).update({name: getattr(_EXTENSION, name) for name in _HOOKS})
+        vars(_EXTENSION).update(_HOOKS)
+        # The extension's constructor never sees the new Python object, so this one hook is on the class.
+        CASADI.Opti_init, ca.Opti.__init__ = ca.Opti.__init__, _initialise
+
+
+def _initialise(opti: ca.Opti, *arguments: Any) -> None:
+    """`Opti(other)` and `copy.copy` give a second object for the same Opti, which may outlive the first."""
+    CASADI.Opti_init(opti, *arguments)
+    if arguments and isinstance(arguments[0], ca.Opti):
+        state_of(arguments[0])  # first, since only that object shows a callback from before the hooks
+        state_of(opti)
 
 
 def _plugin_named(name: Any) -> Plugin | None:
@@ -70,7 +85,7 @@ def _as_casadi(method: Callable[..., Any], *arguments: Any) -> Any:
 
 def _nlpsol(*arguments: Any) -> ca.Function:
     plugin = _plugin_named(arguments[1]) if len(arguments) in (3, 4) else None
-    # Behind casadi.nlpsol stands its caller. Where this package asks for IPOPT, it means IPOPT.
+    # Frame 1 is casadi.nlpsol, and frame 2 its caller. Where this package asks for IPOPT, it means IPOPT.
     if plugin is None or package_of(sys._getframe(2)) == "casadi_scp":
         return CASADI.nlpsol(*arguments)
     name, _, problem, *options = arguments
@@ -87,7 +102,8 @@ def _load_nlpsol(name: Any) -> None:
 
 
 def _choose_solver(opti: ca.Opti, *arguments: Any) -> None:
-    """CasADi is told too, so that the Opti still has its solver once the name is CasADi's again."""
+    """`opti.solver`. CasADi is told too, so that the Opti still has its solver once the name is CasADi's again."""
+    arguments = tuple(map(_copied, arguments))
     try:
         CASADI.Opti_solver(opti, *arguments)
     except (NotImplementedError, TypeError):
@@ -100,14 +116,15 @@ def _choose_solver(opti: ca.Opti, *arguments: Any) -> None:
 
 
 def _nlpsol_options(plugin: str, options: Any = (), solver_options: Any = ()) -> dict[str, Any]:
-    return _copied(dict(options) | ({plugin: solver_options} if solver_options else {}))
+    """The two dicts of `opti.solver` as the one that `nlpsol` takes."""
+    return dict(options) | ({plugin: solver_options} if solver_options else {})
 
 
 def _copied(value: Any) -> Any:
-    """As in CasADi, a later change to the user's dicts and lists has no effect."""
+    """As in CasADi, a later change to the user's dicts and lists has no effect. An iterator must last many solves."""
     if isinstance(value, Mapping):
         return {name: _copied(entry) for name, entry in value.items()}
-    return list(value) if isinstance(value, list) else value
+    return list(value) if isinstance(value, list | Iterator) else value
 
 
 def _set_callback(opti: ca.Opti, *callback: Any) -> None:

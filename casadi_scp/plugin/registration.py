@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..errors import ModelError
 from .by_name import ByName
-from .hooks import ACTIVE, Plugin, Registration
+from .hooks import ACTIVE, Registration
 
 
 def register(replace: str | None = None) -> Registration:
@@ -14,10 +14,8 @@ def register(replace: str | None = None) -> Registration:
     """
     if not (replace is None or isinstance(replace, str) and replace == "ipopt"):
         raise ModelError(f"replace must be 'ipopt' or None, but is {replace!r}.")
-    plugins: dict[str, Plugin] = {"scp": ByName(names_ipopt=False)}
-    if replace:
-        plugins[replace] = ByName(names_ipopt=True)
-    return Registration(plugins)
+    names = ["scp", replace] if replace else ["scp"]
+    return Registration({name: ByName(name) for name in names})
 
 
 def unregister() -> None:

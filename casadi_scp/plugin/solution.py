@@ -35,6 +35,12 @@ class OptiSol(ca.OptiSol):
     def disp(self, *arguments: Any) -> None:
         self._solved.disp(*arguments)
 
+    def __copy__(self) -> OptiSol:
+        return self
+
+    def __deepcopy__(self, memo: Any = None) -> OptiSol:
+        return self  # CasADi's copies share their Opti too
+
     def __repr__(self) -> Any:
         return f"OptiSol({self._solved})"
 
@@ -46,6 +52,7 @@ class OptiSol(ca.OptiSol):
 
 
 def show_infeasibilities(opti: ca.OptiAdvanced, tol: float = 0.0, options: Any = None) -> None:
+    """Prints what `opti.debug.show_infeasibilities` does. A row that is NaN counts as violated."""
     lower, g, upper = (np.ravel(opti.value(ca.densify(rows))) for rows in (opti.lbg, opti.g, opti.ubg))
     violation = np.maximum(lower - g, g - upper)
     print(f"Violated constraints (tol {tol:g}), in order of declaration:")

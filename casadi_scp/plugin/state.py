@@ -20,7 +20,7 @@ class OptiState:
     callback: Any = None  # a casadi.OptiCallback
     stats: Callable[[], dict[str, Any]] | None = None  # of the last solve, if that was ours
     kept: Kept = field(default_factory=Kept)
-    warned_of: list[str] = field(default_factory=list)
+    warned_of: list[str] = field(default_factory=list)  # the ignored options that the last warning listed
 
 
 # Several Python objects may stand for one Opti, whose address is their hash. They own the state, since a callback

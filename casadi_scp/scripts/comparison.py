@@ -42,7 +42,7 @@ class Comparison:
         ours = judge = None
         with row.noting_our_errors():
             judge = _judge_of(theirs, as_nlp_dict(problem))
-            ours = row.ours.set_up(lambda: solver_function(name, problem, _quiet(options, row), accepts_almost=True))
+            ours = row.ours.set_up(lambda: solver_function(name, problem, _quiet(options, row)))
         return _Compared(theirs, row, theirs, ours, partial(_judged, judge))
 
     def solve(self, opti: ca.Opti, accepts_limit: bool) -> ca.OptiSol:
@@ -137,11 +137,11 @@ class _Compared(ca.Function):
 
 def _quiet(options: Mapping[str, Any], row: Row) -> Translation:
     """Ours must not print, raise for a status, or run the script's callbacks."""
-    translation = translate(options, names_ipopt=True)
+    translation = translate(options, "ipopt")
     translation.options |= {"verbose": False, "callback": None}
     translation.error_on_fail = False
     if translation.ignored:
-        row.note(f"These options have no effect on casadi_scp: {', '.join(translation.ignored)}.")
+        row.note(translation.describe_ignored())
     return translation
 
 

@@ -4,6 +4,7 @@ import copy
 import pickle
 import shutil
 import subprocess
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
@@ -112,6 +113,11 @@ def test_values_that_ipopt_takes_are_taken():
     translation = translate({"ipopt": given})
     assert translation.options == {"tol": 1e-2, "acceptable_tol": 1e-2, "hessian": "exact"}
     assert not translation.use_multipliers
+    assert translate({"ipopt.acceptable_tol": 0.5}, "ipopt").options == {"acceptable_tol": 1e-2}
+    assert translate({"scp": {"tol": 0.5, "acceptable_tol": 1e20}}, "scp").options == {
+        "tol": 0.5,
+        "acceptable_tol": 1e-2,
+    }
 
 
 def test_a_row_of_constraints_stays_a_row():
@@ -141,11 +147,16 @@ def as_file():
     return "nlp.casadi"
 
 
-def as_library():
+def as_source():
+    """Under a name that a shell would split and expand."""
     if not shutil.which("cc"):
         pytest.skip("needs a C compiler")
     ca.nlpsol("theirs", "ipopt", NLP).generate_dependencies("nlp.c")
-    subprocess.run(["cc", "-shared", "-fPIC", "nlp.c", "-o", "nlp.so"], check=True)
+    return Path("nlp.c").rename("-my $HOME; nlp.c")
+
+
+def as_library():
+    subprocess.run(["cc", "-shared", "-fPIC", as_source().absolute(), "-o", "nlp.so"], check=True)
     return "./nlp.so"
 
 
@@ -156,7 +167,7 @@ def as_structs():
 
 
 @pytest.mark.parametrize(
-    "form", [lambda: as_function(ca.SX), lambda: as_function(ca.MX), as_file, as_library, as_structs]
+    "form", [lambda: as_function(ca.SX), lambda: as_function(ca.MX), as_file, as_source, as_library, as_structs]
 )
 def test_each_form_of_a_problem(form, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -175,7 +186,8 @@ def test_a_problem_from_an_ampl_file(tmp_path):
 
 
 def test_bad_forms_of_a_problem():
-    for problem, cause in [("absent.casadi", "cannot be loaded"), (ca.Function("f", [X], [X]), r"must map \(x, p\)")]:
+    absent = [("absent.casadi", "cannot be loaded"), ("absent.c", "no file 'absent.c'")]
+    for problem, cause in [*absent, (ca.Function("f", [X], [X]), r"must map \(x, p\)")]:
         with pytest.raises(scp.ModelError, match=cause):
             scp.nlpsol("solver", problem)
 
@@ -239,8 +251,7 @@ def test_an_iteration_callback_sees_every_call_and_can_stop_it():
         ({"ipopt.warm_start_init_point": True}, "'yes' or 'no'"),
         ({"discrete": [True, False, False]}, "integers"),
         ({"ipopt.obj_scaling_factor": -1}, "maximises"),
-        ({"ipopt.mu_target": 0.1}, "barrier problem"),
-        ({"ipopt.nlp_upper_bound_inf": 1e3}, "drops the bounds"),
+        ({"cone": [scp.soc(1, X)]}, "'cone' holds cones"),
         ({"scp": {"max_itre": 1}}, "'scp.max_itre' is no option.* Did you mean 'max_iter'"),
         ({"iteration_callback": print}, "casadi.Callback"),
         ([scp.soc(1, X)], "cones="),

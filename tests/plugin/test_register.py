@@ -1,5 +1,6 @@
 """`scp.register`: CasADi's own calls, answered by our solver and compared with IPOPT's answers."""
 
+import copy
 import gc
 import subprocess
 import sys
@@ -109,6 +110,47 @@ def test_options_without_effect_give_one_warning_and_others_an_error():
             Design("ipopt", obj_scaling_factor=-1).solve()
         with pytest.raises(scp.ModelError, match="integers"):
             ca.nlpsol("solver", "ipopt", NLP, {"discrete": [True, False]})
+        with pytest.raises(scp.ModelError, match="barrier problem"):
+            ca.nlpsol("solver", "ipopt", NLP, {"ipopt.mu_target": 0.1})
+        with pytest.raises(scp.ModelError, match="drops the bounds"):
+            ca.nlpsol("solver", "scp", NLP, {"scp.nlp_upper_bound_inf": 1e3})
+        with pytest.raises(scp.ModelError, match="'cone' holds cones"):
+            ca.nlpsol("solver", "ipopt", NLP, {"cone": scp.soc(1, X)})
+
+
+def nearest_to_3_4():
+    opti = ca.Opti()
+    x = opti.variable(2)
+    opti.minimize(ca.sumsqr(x - ca.DM([3, 4])))
+    return opti, x
+
+
+@pytest.mark.parametrize("plugin", ["scp", "ipopt"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        lambda disc, other: ({}, {"cones": [disc]}),
+        lambda disc, other: ({"cones": iter([disc])},),
+        lambda disc, other: ({"cones": disc}, {"cones": [other]}),
+    ],
+    ids=["nested", "iterator", "twice"],
+)
+def test_no_cone_is_dropped_however_it_is_given(plugin, options):
+    opti, x = nearest_to_3_4()
+    with scp.register(replace="ipopt"):
+        opti.solver(plugin, *options(scp.soc(1, x), scp.nonneg(x)))
+        for _ in range(2):
+            assert_allclose(opti.solve().value(x), [0.6, 0.8], atol=1e-6)
+
+
+@pytest.mark.parametrize("make_copy", [copy.copy, copy.deepcopy, ca.Opti, ca.Opti.copy])
+def test_a_copy_keeps_the_solver_when_its_original_is_gone(make_copy):
+    opti, x = nearest_to_3_4()
+    opti.solver("scp", {"cones": [scp.soc(1, x)]})
+    opti = make_copy(opti)
+    sol = opti.solve()
+    for reader in (sol, copy.copy(sol), copy.deepcopy(sol)):
+        assert_allclose(reader.value(x), [0.6, 0.8], atol=1e-6)
 
 
 def test_an_opti_reads_as_after_ipopt(capfd):
@@ -168,8 +210,21 @@ def test_almost_solved_is_a_success_by_name_alone(monkeypatch):
     solver()
     for stats in (solver.stats(), Design("scp").solve().stats()):
         assert stats["success"] and stats["return_status"] == "Solved_To_Acceptable_Level"
-    with pytest.raises(RuntimeError, match="almost_solved"):
-        scp.nlpsol("solver", NLP, {"error_on_fail": True})()
+    plain = scp.nlpsol("solver", NLP)
+    plain()
+    assert not plain.stats()["success"]
+
+
+def test_almost_solved_is_no_success_at_a_violation_that_ipopt_would_refuse(monkeypatch):
+    def violating(*arguments, run=scp.Solver._run):
+        outcome = run(*arguments)
+        return replace(outcome, status="almost_solved", certificate=replace(outcome.certificate, cone_violation=0.02))
+
+    monkeypatch.setattr(scp.Solver, "_run", violating)
+    strict = {"error_on_fail": True}
+    for call in (ca.nlpsol("solver", "scp", NLP, strict), scp.nlpsol("solver", NLP, strict), Design("scp").solve):
+        with pytest.raises(RuntimeError, match="scaled error stopped falling"):
+            call()
 
 
 def test_a_callback_reads_each_iterate():
