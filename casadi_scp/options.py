@@ -13,6 +13,7 @@ import numpy as np
 from .algebra import BARRIERS, Barrier
 from .errors import ModelError, suggestion
 
+_LARGEST_C_INT = 2**31 - 1
 _CHOICES = {
     "method": ("ipm", "al"),
     "subsolver": ("auto", "native", "rootfinder", "ipopt"),
@@ -98,28 +99,40 @@ def _advice(name: str, known: tuple[str, ...]) -> str:
 
 
 def _checked(name: str, value: Any) -> Any:
+    """The value as `Options` holds it."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if name in _CHOICES or name == "barrier" and not isinstance(value, Barrier):
-        choices = _CHOICES.get(name, tuple(BARRIERS))
-        if not isinstance(value, str) or value not in choices:
-            raise ModelError(f"{name}={value!r} is not known. {suggestion(str(value).lower(), choices)}")
-    elif name in OPEN_RANGES:
+    if name == "barrier":
+        return value if isinstance(value, Barrier) else _one_of(tuple(BARRIERS), name, value)
+    if name in _CHOICES:
+        return _one_of(_CHOICES[name], name, value)
+    if name in OPEN_RANGES:
         low, high = OPEN_RANGES[name]
         _require(is_number and low < value < high, name, value, f"a number strictly between {low} and {high}")
         return float(value)
-    elif name == "max_iter":
+    if name == "max_iter":
         _require(is_number and 0 <= value < math.inf and value == int(value), name, value, "a whole number, 0 or more")
-        return min(int(value), 2**31 - 1)
-    elif name == "max_time":
+        return min(int(value), _LARGEST_C_INT)
+    if name == "max_time":
         _require(is_number and value >= 0, name, value, "a number of seconds, 0 or more")
         return float(value)
-    elif name == "callback":
+    if name == "callback":
         _require(callable(value), name, value, "a function of one iteration's record")
-    elif name != "barrier" and not (name == "chordal" and isinstance(value, str) and value == "auto"):
-        need = "'auto', True or False" if name == "chordal" else "True or False"
-        _require(isinstance(value, numbers.Number | np.bool_) and value in (0, 1), name, value, need)
-        return bool(value)
+        return value
+    if name == "chordal":
+        is_auto = isinstance(value, str) and value == "auto"
+        return value if is_auto else _flag(name, value, "'auto', True or False")
+    return _flag(name, value, "True or False")
+
+
+def _one_of(choices: tuple[str, ...], name: str, value: Any) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ModelError(f"{name}={value!r} is not known. {suggestion(str(value).lower(), choices)}")
     return value
+
+
+def _flag(name: str, value: Any, need: str) -> bool:
+    _require(isinstance(value, numbers.Number | np.bool_) and value in (0, 1), name, value, need)
+    return bool(value)
 
 
 def _require(holds: bool, name: str, value: Any, need: str) -> None:

@@ -29,7 +29,7 @@ from .options import Options
 from .routes.choice import build_route, resolve_subsolver
 
 _KEYS = ("x", "f", "g", "lam_x", "lam_g", "lam_h", "lam_p", "sigma")
-# Up to these orders, a split matrix is put together again to be judged. Each takes about a second there.
+# Up to these orders, a split matrix is put together again to be judged, which costs n^3 and n^6.
 _CERTIFIED_WHOLE, _QUALIFIED_WHOLE = 500, 50
 
 
@@ -66,11 +66,10 @@ class Solution:
     @classmethod
     def _of_error(cls, model: Model, options: Options, message: str) -> Solution:
         """The entry of a sweep for a case that raised an exception. Its numbers are NaN, in the usual shapes."""
-        x, p, bounds, c, y = (
-            np.full(size, np.nan) for size in (model.n, model.n_p, model.n + model.n_g, model.m, model.n + model.m)
-        )
-        certificate = Certificate(*[np.nan] * (len(fields(Certificate)) - 1) + [np.inf])
-        outcome = Outcome("error", x, y, np.nan, c, certificate, 0, [])
+        x, p, c = (np.full(size, np.nan) for size in (model.n, model.n_p, model.m))
+        bounds, multipliers = np.full(model.n + model.n_g, np.nan), np.full(model.n + model.m, np.nan)
+        certificate = Certificate(**{field.name: np.nan for field in fields(Certificate)} | {"error": np.inf})
+        outcome = Outcome("error", x, multipliers, np.nan, c, certificate, 0, [])
         solution = cls(model, replace(options, callback=None), Instance(x, p, bounds, bounds), outcome)
         solution.message = message
         return solution
@@ -110,7 +109,8 @@ class Solution:
 
     def value(self, expression: Any) -> Any:
         """An expression of x and p at this point: a float, a 1-D array or a matrix."""
-        return value_at(self._model, expression, np.r_[self.x, self._outcome.x[self._model.n_user :]], self._instance.p)
+        overlaps = self._outcome.x[self._model.n_user :]
+        return value_at(self._model, expression, np.r_[self.x, overlaps], self._instance.p)
 
     def sensitivity(self) -> Vector:
         """dx/dp, of shape (n, n_p). A `DerivativeWarning` says when the solution may not be differentiable."""

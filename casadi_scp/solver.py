@@ -17,13 +17,13 @@ import numpy as np
 from .analysis.certificate import Certificate
 from .analysis.outcome import Outcome
 from .analysis.point import certify_point
-from .chordal.model import SplitModel, build_model
+from .chordal.model import build_model
+from .chordal.warm import continued, with_overlaps
 from .errors import ModelError
 from .export.function import as_function
 from .export.generate import generate
 from .export.jit import compile_model
 from .export.policy import Policy
-from .model.expressions import Vector
 from .model.instance import ARGUMENTS, Instance, read_finite, read_instance, read_multipliers
 from .model.model import SYMBOLIC_WORK, Model
 from .options import NAMES, read_options
@@ -93,20 +93,20 @@ class Solver:
         if misplaced := arguments.keys() & NAMES:
             name = min(misplaced)
             raise ModelError(f"{name!r} is an option. Pass it when building: Solver(nlp, cones, {name}=...).")
+        model = self._model
         if warm is None:
-            return _with_overlaps(self._model, read_instance(self._model, arguments))
+            return with_overlaps(model, read_instance(model, arguments))
         if not isinstance(warm, Solution):
             raise ModelError(f"warm must be the Solution of an earlier solve, but is a {type(warm).__name__}.")
-        ours, theirs, last = self._model, warm._model, warm._outcome
-        if theirs is not ours and _outline(theirs) != _outline(ours):
+        source, last = warm._model, warm._outcome
+        if source is not model and _outline(source) != _outline(model):
             raise ModelError("warm is the solution of a problem with other sizes or cones. Pass x0 instead.")
-        instance = read_instance(ours, arguments if arguments.get("x0") is not None else {**arguments, "x0": warm.x})
-        if instance.multipliers is not None or not np.isfinite(last.multipliers).all():
-            return _with_overlaps(ours, instance)
-        if theirs is ours:
-            x0 = np.concatenate([instance.x0[: ours.n_user], last.x[ours.n_user :]])
-            return Instance(x0, instance.p, instance.lower, instance.upper, last.multipliers.copy(), last.units)
-        return _with_overlaps(ours, replace(instance, multipliers=_carried_over(last.multipliers, theirs, ours)))
+        instance = read_instance(model, arguments if arguments.get("x0") is not None else {**arguments, "x0": warm.x})
+        has_own_multipliers = instance.multipliers is not None
+        if has_own_multipliers or not np.isfinite(last.multipliers).all():
+            return with_overlaps(model, instance)
+        instance = continued(model, instance, source, last)
+        return replace(instance, units=last.units) if source is model else instance
 
     def _run(self, instance: Instance) -> Outcome:
         start, processor = time.perf_counter(), time.process_time()
@@ -116,12 +116,9 @@ class Solver:
         return outcome
 
     def _solution(self, instance: Instance, outcome: Outcome) -> Solution:
-        solution = Solution(
-            self._model,
-            replace(self._options, callback=None) if self._options.callback else self._options,
-            instance,
-            outcome,
-        )
+        # A solution must pickle, and must not keep alive what the callback holds.
+        options = self._options if self._options.callback is None else replace(self._options, callback=None)
+        solution = Solution(self._model, options, instance, outcome)
         if self._options.verbose:
             print(f"\n{solution!r}\n{solution.message}")
         return solution
@@ -143,19 +140,6 @@ class Solver:
 
 def _outline(model: Model) -> tuple[Any, ...]:
     return model.n_user, model.n_g, model.n_h, model.user_cone
-
-
-def _carried_over(multipliers: Vector, source: Model, target: Model) -> Vector:
-    """The two may split their matrices differently, and then have only the user's shapes in common."""
-    if not isinstance(source, SplitModel) and not isinstance(target, SplitModel):
-        return multipliers.copy()
-    lam_x, rows = multipliers[: source.n_user], multipliers[source.n :]
-    return read_multipliers(target, [lam_x, rows[source.g_rows], rows[source.h_rows], source.split_sigma(multipliers)])
-
-
-def _with_overlaps(model: Model, instance: Instance) -> Instance:
-    is_warm = instance.multipliers is not None
-    return model.with_overlaps(instance) if is_warm and isinstance(model, SplitModel) else instance
 
 
 def solve(nlp: Mapping[str, Any], cones: Any = (), **keywords: Any) -> Solution:

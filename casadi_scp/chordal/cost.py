@@ -12,15 +12,18 @@ _A_PAIR, _A_TRIPLE = 1.5e-2, 2e-5  # of nodes in the Newton matrix, to assemble 
 
 
 def coordinates(order: int, parts: int) -> int:
+    """The dimension of the real (1 part) or complex (2 parts) cone of this order."""
     return order + parts * order * (order - 1) // 2
 
 
 @lru_cache(4096)
 def clique_cost(order: int, parts: int, above: int = 0, below: int = 0) -> float:
     """`above` overlap variables join the clique to its parent, and `below` to its children."""
-    embedded, dim, variables = parts * order, coordinates(order, parts), above + below
-    # The Newton matrix joins all these variables to each other, or else each of them to the clique's rows.
-    condensed = _A_PAIR * variables**2 + _A_TRIPLE * (variables**3 - above**3)
-    kept = _A_PAIR * dim * (dim + 2 * variables) + _A_TRIPLE * dim**2 * (dim + 3 * variables)
-    is_kept = variables**2 > 4 * dim * (dim + variables)
-    return _A_BLOCK + _AN_ENTRY * embedded**2 + _A_CUBE * embedded**3 + (kept if is_kept else condensed)
+    real_order = parts * order  # a complex matrix is computed with as a real one of twice the order
+    in_cone = _A_BLOCK + _AN_ENTRY * real_order**2 + _A_CUBE * real_order**3
+    rows, variables = coordinates(order, parts), above + below
+    if variables**2 > 4 * rows * (rows + variables):
+        # The clique's rows stay in the Newton matrix, joined to each other and to each variable.
+        return in_cone + _A_PAIR * rows * (rows + 2 * variables) + _A_TRIPLE * rows**2 * (rows + 3 * variables)
+    # They are condensed, which joins all the variables. Those above are eliminated at the parent's cost.
+    return in_cone + _A_PAIR * variables**2 + _A_TRIPLE * (variables**3 - above**3)

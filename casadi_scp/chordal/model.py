@@ -33,7 +33,8 @@ _NAMED_NODES = 4
 def build_model(nlp: Mapping[str, Any], cones: Any, options: Options) -> Model:
     """The user's problem, with its matrices split as the option `chordal` asks."""
     constraints = as_cone_list(cones)
-    if candidates := [k for k, constraint in enumerate(constraints) if _is_candidate(constraint, options.chordal)]:
+    candidates = [k for k, constraint in enumerate(constraints) if _is_candidate(constraint, options.chordal)]
+    if candidates:
         given = read_nlp(nlp)
         if splits := _split_matrices(given, constraints, candidates, options):
             rewritten = [splits.get(k, constraint) for k, constraint in enumerate(constraints)]
@@ -46,8 +47,8 @@ class _SplitConstraint(Constraint):
     """`cone` is the product of the cliques' cones. `parts` are the user's, and are only checked."""
 
     split: Split = field(kw_only=True)
-    rows: Expression = field(kw_only=True)
-    overlaps: Expression = field(kw_only=True)
+    rows: Expression = field(kw_only=True)  # of the split, in x, p and the overlaps
+    overlaps: Expression = field(kw_only=True)  # the symbols
     original: Constraint | Cone = field(kw_only=True)
 
     def _coordinates(self) -> tuple[Expression, ...]:
@@ -78,7 +79,8 @@ class SplitPlacement(Placement):
         return complete(self.split, coordinates)
 
     def from_user(self, value: Any) -> Vector:
-        return self.split.duals(Placement(self.label, self.split.whole, 0).from_user(value)[self.split.pattern])
+        whole = Placement(self.label, self.split.whole, 0).from_user(value)
+        return self.split.duals(whole[self.split.pattern])
 
 
 class SplitModel(Model):
@@ -108,7 +110,7 @@ class SplitModel(Model):
     def describe_row(self, row: int) -> str:
         for entry in self.splits:
             if 0 <= (k := row - self.cone_rows.start - entry.start) < entry.cone.dim:
-                return f"row {entry.split.pattern[entry.split.entry[k]]} of {entry.label}"
+                return f"row {entry.split.pattern[entry.split.place[k]]} of {entry.label}"
         return super().describe_row(row)
 
 
@@ -129,6 +131,7 @@ def _is_candidate(constraint: Any, chordal: bool | str) -> bool:
 
 
 def _starts_in_G(constraints: list[Any]) -> list[int]:
+    """The first row of nlp["G"] that each takes, and then their number. Only sets take any."""
     return np.cumsum([0, *(entry.dim if isinstance(entry, Cone) else 0 for entry in constraints)]).tolist()
 
 
@@ -137,49 +140,67 @@ def _split_matrices(
 ) -> dict[int, _SplitConstraint]:
     """By their place in `constraints`. There are none for input that `Model` is going to refuse."""
     kind, starts = type(given["x"]), _starts_in_G(constraints)
-    stacked = as_column(given.get("G", kind(0, 1)))
+    G = as_column(given.get("G", kind(0, 1)))
     matrices = [part for k in candidates if isinstance(constraints[k], Constraint) for part in constraints[k].parts]
-    if starts[-1] != stacked.numel() or not all(isinstance(matrix, kind | ca.DM) for matrix in matrices):
+    if starts[-1] != G.numel() or not all(isinstance(matrix, kind | ca.DM) for matrix in matrices):
         return {}
-    # One column for all, since their graphs may have much in common.
-    values = ca.vcat([kind(0, 1), *map(nonzeros, [stacked, *matrices])])
-    zeros, stored_rows = Zeros(values, options.expand is not False), np.array(stacked.row(), dtype=int)
-    splits, first, always = {}, stored_rows.size, options.chordal is True
+    # One column of all that G and the matrices store, since their graphs may have much in common.
+    values = ca.vcat([kind(0, 1), *map(nonzeros, [G, *matrices])])
+    zeros = Zeros(values, may_expand=options.expand is not False)
+    stored_rows = np.array(G.row(), dtype=int)
+    splits, next_value = {}, stored_rows.size
     for k in candidates:
-        if isinstance(constraint := constraints[k], Constraint):
-            whole, entries = _cone_of(constraint), entries_of_matrices(constraint.parts, first)
-            first += sum(part.nnz() for part in constraint.parts)
+        constraint = constraints[k]
+        if isinstance(constraint, Constraint):
+            entries = entries_of_matrices(constraint.parts, next_value)
+            next_value += sum(part.nnz() for part in constraint.parts)
         else:
-            whole, entries = constraint, entries_of_rows(constraint, starts[k], stored_rows)
-        if always or np.count_nonzero(~zeros.suspected[entries.source]) <= _DENSE * whole.dim:
-            entries = entries.chosen(~zeros.proved()[entries.source])
-            if cliques := clique_tree(whole.order, whole.parts, entries.row, entries.column, always=always):
-                require_room_for_model(0, sum(coordinates(clique.nodes.size, whole.parts) for clique in cliques))
-                splits[k] = _split_constraint(constraint, Split(whole, cliques), entries, values)
+            entries = entries_of_rows(constraint, starts[k], stored_rows)
+        if split := _split_constraint(constraint, entries, values, zeros, always=options.chordal is True):
+            splits[k] = split
     return splits
 
 
-def _split_constraint(original: Any, split: Split, entries: Entries, values: Expression) -> _SplitConstraint:
+def _split_constraint(
+    original: Any, entries: Entries, values: Expression, zeros: Zeros, always: bool
+) -> _SplitConstraint | None:
+    """None if the matrix is best left whole."""
+    whole = _cone_of(original)
+    if not always and np.count_nonzero(~zeros.suspected[entries.source]) > _DENSE * whole.dim:
+        return None
+    entries = entries.chosen(~zeros.proved()[entries.source])
+    cliques = clique_tree(whole.order, whole.parts, entries.row, entries.column, always=always)
+    if not cliques:
+        return None
+    require_room_for_model(0, sum(coordinates(clique.nodes.size, whole.parts) for clique in cliques))
+    split = Split(whole, cliques)
     overlaps = type(values).sym("overlap", split.overlap_rows.size)
-    rows = split.rows_of(entries.part, entries.row, entries.column)
-    weights = split.weight[rows] * entries.scale
-    placing = sparse.csc_matrix((weights, (rows, np.arange(rows.size))), (split.weight.size, rows.size))
-    terms = ca.vertcat(nonzeros(values, entries.source), overlaps)
     is_set = isinstance(original, Cone)
     return _SplitConstraint(
-        repr(original) if is_set else original.kind,
-        Product(split.cones),
-        () if is_set else original.parts,
-        None if is_set else original.name,
+        kind=repr(original) if is_set else original.kind,
+        cone=Product(split.cones),
+        parts=() if is_set else original.parts,
+        name=None if is_set else original.name,
         split=split,
-        rows=from_sparse(sparse.hstack([placing, split.overlaps])) @ terms,
+        rows=_rows(split, entries, nonzeros(values, entries.source), overlaps),
         overlaps=overlaps,
         original=original,
     )
 
 
+def _rows(split: Split, entries: Entries, values: Expression, overlaps: Expression) -> Expression:
+    """The rows of the split, as one sparse product with the entries' `values` and the `overlaps`."""
+    rows = split.rows_of(entries.part, entries.row, entries.column)
+    weights = split.weight[rows] * entries.scale
+    placing = sparse.csc_matrix((weights, (rows, np.arange(rows.size))), (split.weight.size, rows.size))
+    return from_sparse(sparse.hstack([placing, split.overlaps])) @ ca.vertcat(values, overlaps)
+
+
 def _rows_left(given: Mapping[str, Expression], constraints: list[Any], splits: Iterable[int]) -> Expression:
-    """Those of nlp["G"] that are in no split matrix."""
+    """Those of nlp["G"] that are in no split matrix, or None if there is no G."""
+    if "G" not in given:
+        return None
     starts = _starts_in_G(constraints)
-    cuts = [0, *(cut for k in splits for cut in starts[k : k + 2]), starts[-1]]
-    return ca.vcat(ca.vertsplit(as_column(given["G"]), cuts)[::2]) if "G" in given else None
+    cuts = [0, *(cut for k in splits for cut in (starts[k], starts[k + 1])), starts[-1]]
+    kept_and_split_in_turn = ca.vertsplit(as_column(given["G"]), cuts)
+    return ca.vcat(kept_and_split_in_turn[::2])

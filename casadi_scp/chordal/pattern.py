@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -19,7 +19,7 @@ class Zeros:
     """The entries of a column that vanish although it stores them, as a sum with a NumPy array stores all.
 
     Attributes:
-        suspected: All that vanish identically, and perhaps some more. It takes one evaluation.
+        suspected: Those that are zero at one point, which is cheap to find. They only tell whether to ask for `proved`.
     """
 
     def __init__(self, values: Expression, may_expand: bool) -> None:
@@ -29,9 +29,10 @@ class Zeros:
             self.suspected = self._proved = _are_zero_numbers(values)
             return
         self.suspected = np.zeros(values.numel(), dtype=bool)
-        symbols, random = ca.symvar(values), np.random.default_rng(0)
+        symbols = ca.symvar(values)
         self._function = ca.Function("entries", symbols, [values])
         if may_expand and is_plain(self._function):
+            random = np.random.default_rng(0)
             point = [ca.DM(x.sparsity(), ca.DM(random.uniform(0.1, 0.9, x.nnz()).tolist())) for x in symbols]
             with suppress(RuntimeError):  # the model is undefined here
                 self.suspected = np.array(self._function.call(point)[0].nonzeros()) == 0
@@ -74,19 +75,25 @@ def entries_of_matrices(parts: tuple[Expression, ...], first: int) -> Entries:
     row, column = np.hstack([triplet(matrix.sparsity()) for matrix in parts])
     part = np.repeat(np.arange(len(parts)), [matrix.nnz() for matrix in parts])
     entries = Entries(part, row, column, np.where(row == column, 1.0, 2**0.5), first + np.arange(row.size))
-    return entries.chosen(row >= column + part)
+    return entries.chosen(np.where(part == 0, row >= column, row > column))
 
 
 def entries_of_rows(cone: Hermitian, start: int, stored_rows: Indices) -> Entries:
-    """For a cone that takes the rows of a sparse column from `start` on."""
+    """For a cone that takes the rows of a sparse column from `start` on. This inverts `coordinate_index`."""
     source = np.arange(*np.searchsorted(stored_rows, [start, start + cone.dim]))
-    real = cone.order * (cone.order + 1) // 2
-    part = (stored_rows[source] - start >= real).astype(int)
-    index = stored_rows[source] - start - part * real
-    row = (np.sqrt(8 * index + 1).astype(int) - 1) // 2
-    return Entries(part, row + part, index - row * (row + 1) // 2, np.ones(source.size), source)
+    part, in_triangle = np.divmod(stored_rows[source] - start, _triangle(cone.order))
+    row_of_triangle = (np.sqrt(8 * in_triangle + 1).astype(int) - 1) // 2
+    column = in_triangle - _triangle(row_of_triangle)
+    return Entries(part, row_of_triangle + part, column, np.ones(source.size), source)
 
 
 def coordinate_index(order: int, part: Indices, row: Indices, column: Indices) -> Indices:
-    """The place of each entry among the coordinates of a real or complex cone."""
-    return part * (order * (order + 1) // 2) + (row - part) * (row - part + 1) // 2 + column
+    """The place of each entry among the coordinates of a real or complex cone.
+
+    Those are the real part's lower triangle by rows, and then the imaginary part's, which starts in row 1.
+    """
+    return part * _triangle(order) + _triangle(row - part) + column
+
+
+def _triangle(rows: Any) -> Any:
+    return rows * (rows + 1) // 2

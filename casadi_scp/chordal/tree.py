@@ -26,9 +26,12 @@ class Clique(NamedTuple):
 
 def may_gain(order: int, parts: int) -> bool:
     """Whether even the best pattern could make a split pay."""
-    return _LEAST_GAIN * min(clique_cost(size, parts) / size for size in (1, 2, 4, 8)) * order < clique_cost(
-        order, parts
-    )
+    least_for_a_node = min(clique_cost(size, parts) / size for size in (1, 2, 4, 8))
+    return _pays(order * least_for_a_node, order, parts)
+
+
+def _pays(split_cost: float, order: int, parts: int) -> bool:
+    return _LEAST_GAIN * split_cost <= clique_cost(order, parts)
 
 
 def clique_tree(order: int, parts: int, row: Indices, column: Indices, *, always: bool) -> list[Clique]:
@@ -37,16 +40,15 @@ def clique_tree(order: int, parts: int, row: Indices, column: Indices, *, always
     With `always`, that is so only if the pattern's chordal extension is complete.
     """
     forest = _Forest(_maximal_cliques(order, row, column), parts)
-    maximal = forest.cliques() if always else []
-    forest.join_siblings(fan_out=1)
+    unmerged = forest.cliques() if always else []
+    forest.join_siblings(fan_out=1)  # in a chain, siblings can merge with each other
     forest.merge()
     if not always:
         forest.collapse_without_gain()
-        if _LEAST_GAIN * sum(map(forest.cost, forest.members)) > clique_cost(order, parts):
+        if not _pays(sum(map(forest.cost, forest.members)), order, parts):
             return []
-    # Rounding and residuals add up along a path, so it should be short.
-    forest.join_siblings(fan_out=2)
-    cliques = forest.cliques() if len(forest.members) > 1 else maximal
+    forest.join_siblings(fan_out=2)  # rounding and residuals add up along a path, so it should be short
+    cliques = forest.cliques() if len(forest.members) > 1 else unmerged
     return cliques if len(cliques) > 1 else []
 
 
@@ -54,8 +56,8 @@ def clique_tree(order: int, parts: int, row: Indices, column: Indices, *, always
 class _Member:
     """A clique while the tree is being shaped."""
 
-    own: list[int]
-    shared: tuple[int, ...]
+    own: list[int]  # nodes, in any order
+    shared: tuple[int, ...]  # nodes, ascending
     parent: _Member | None
     below: int = 0  # the overlap variables of its children
     merged: bool = False  # into its parent
@@ -72,12 +74,13 @@ def _maximal_cliques(order: int, row: Indices, column: Indices) -> list[_Member]
     """Those of the Cholesky factor's pattern in the order of minimum degree, which is chordal. Parents come first."""
     diagonal = np.arange(order)
     entries = np.r_[row, column, diagonal].tolist(), np.r_[column, row, diagonal].tolist()
-    upper, node_at = ca.Sparsity.triplet(order, order, *entries).ldl(True)
-    factor = upper.T
+    upper, node_at = ca.Sparsity.triplet(order, order, *entries).ldl(True)  # node_at[k] is the k-th pivot
+    factor = upper.T  # strictly lower triangular, with pivots for rows and columns
     starts, rows = factor.colind(), factor.row()
     members: list[_Member] = []
-    holder: dict[int, _Member] = {}
+    holder: dict[int, _Member] = {}  # for each pivot, the clique whose own node it is
     for pivot in reversed(range(order)):
+        # A pivot and its later neighbours are a clique. The holder of the first of those has them all.
         later = rows[starts[pivot] : starts[pivot + 1]]
         parent = holder[later[0]] if later else None
         if parent is not None and len(later) == len(parent.own) + len(parent.shared):
@@ -99,7 +102,10 @@ class _Forest:
         return self._cost(len(member.own), len(member.shared), member.below)
 
     def join_siblings(self, fan_out: int) -> None:
-        """Cliques that share the same nodes with their parents can hang from each other, `fan_out` from each."""
+        """Cliques that share the same nodes with their parents can hang from each other, `fan_out` from each.
+
+        That spares an arrow one clique with all the overlap variables. It also counts `below` anew.
+        """
         groups: dict[tuple[int, ...], list[_Member]] = {}
         for member in self.members:
             member.below = 0
@@ -116,9 +122,9 @@ class _Forest:
 
         A merge changes the savings of its neighbours. Each is brought up to date when its turn comes.
         """
-        count = 0
-        while count != len(self.members):
-            count = len(self.members)
+        count_before = 0
+        while count_before != len(self.members):
+            count_before = len(self.members)
             queue = [(self._change(child), k) for k, child in enumerate(self.members) if child.parent is not None]
             heapq.heapify(queue)
             while queue:
@@ -142,7 +148,7 @@ class _Forest:
             trees.setdefault(root_of[member], []).append(member)
         for root, tree in trees.items():
             nodes = [node for member in tree for node in member.own]
-            if _LEAST_GAIN * sum(map(self.cost, tree)) > clique_cost(len(nodes), self._parts):
+            if not _pays(sum(map(self.cost, tree)), len(nodes), self._parts):
                 root.own, root.below = nodes, 0
                 for member in tree[1:]:
                     member.merged = True
@@ -166,6 +172,7 @@ class _Forest:
         return together - self.cost(child) - self.cost(parent)
 
     def _below_both(self, child: _Member) -> int:
+        """The overlap variables of the children of the child and its parent, but for the child's own."""
         return child.living_parent().below + child.below - coordinates(len(child.shared), self._parts)
 
     def _cost(self, own: int, shared: int, below: int) -> float:

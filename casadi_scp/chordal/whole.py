@@ -14,6 +14,7 @@ from ..model.expressions import Vector, dense, from_sparse
 from ..model.instance import Instance
 from ..model.model import Model
 from .model import SplitModel, SplitPlacement
+from .split import packed
 
 
 def as_whole(
@@ -27,22 +28,22 @@ def as_whole(
     if not isinstance(model, SplitModel) or sum(each.split.whole.order**2 for each in model.splits) > largest_order**2:
         return None
     whole, summing = model.once("whole", lambda: _whole_model(model))
-    overlaps, first = slice(model.n_user, model.n), model.n + model.cone_rows.start
-    sigma = [_whole_coordinates(entry, -outcome.multipliers[first:][entry.rows]) for entry in model.placements]
-    multipliers = np.concatenate([np.delete(outcome.multipliers[:first], overlaps), -np.concatenate(sigma)])
+    overlaps, first_cone_row = slice(model.n_user, model.n), model.n + model.cone_rows.start
+    scalar_multipliers, cone_multipliers = np.split(outcome.multipliers, [first_cone_row])
+    sigma = [_whole_coordinates(entry, -cone_multipliers[entry.rows]) for entry in model.placements]
+    multipliers = np.concatenate([np.delete(scalar_multipliers, overlaps), -np.concatenate(sigma)])
     x0, lower, upper = (np.delete(vector, overlaps) for vector in (instance.x0, instance.lower, instance.upper))
+    # Messages ask of the starting multipliers only whether there were any.
+    starting_multipliers = None if instance.multipliers is None else multipliers
     return (
         whole,
-        Instance(x0, instance.p, lower, upper, None if instance.multipliers is None else multipliers),
+        Instance(x0, instance.p, lower, upper, starting_multipliers),
         replace(outcome, x=outcome.x[: model.n_user], multipliers=multipliers, c=summing @ outcome.c, units=None),
     )
 
 
 def _whole_coordinates(entry: Placement, duals: Vector) -> Vector:
-    if not isinstance(entry, SplitPlacement):
-        return duals
-    sigma, cone = entry.to_user(duals), entry.split.whole
-    return cone.pack(np.stack([sigma.real, sigma.imag])[: cone.parts])
+    return packed(entry.split.whole, entry.to_user(duals)) if isinstance(entry, SplitPlacement) else duals
 
 
 def _whole_model(model: SplitModel) -> tuple[Model, sparse.csc_matrix]:
@@ -54,7 +55,8 @@ def _whole_model(model: SplitModel) -> tuple[Model, sparse.csc_matrix]:
     summing = sparse.block_diag([sparse.identity(model.cone_rows.start), *pieces], "csc")
     kind = ca.SX if model.values.is_a("SXFunction") else ca.MX
     x, p = kind.sym("x", model.n_user), kind.sym("p", model.n_p)
-    f, c = model.values.call([ca.vertcat(x, kind.zeros(model.n - model.n_user)), p], True, False)
+    overlaps = kind.zeros(model.n - model.n_user)  # the sum is the same for any
+    f, c = model.values.call([ca.vertcat(x, overlaps), p], True, False)  # inlined
     g, h, G = ca.vertsplit(dense(from_sparse(summing) @ c), [0, model.n_g, model.cone_rows.start, summing.shape[0]])
     nlp = {"x": x, "p": p, "f": f, "g": g, "h": h, "G": G}
     whole = Model(nlp, [entry.user_cone for entry in model.placements], model._expand, model._hessian)

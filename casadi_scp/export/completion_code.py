@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..chordal.model import SplitPlacement
+from ..chordal.split import Split
 from ..model.model import Model
 from . import c_text
 from .shapes import Shapes
@@ -25,6 +26,7 @@ def completion_code(model: Model, shapes: Shapes) -> CompletionCode:
     splits = [entry.split for entry in entries.values()]
     cliques = [clique for split in splits for clique in split.cliques]
     starts = np.cumsum([0, *(clique.nodes.size for clique in cliques)])
+    # sigma is weight * duals where G is rows / weight, so the shapes' terms, which give G, need weight^2 to give sigma.
     squares = np.ones(model.cone.dim)
     for entry in entries.values():
         squares[entry.rows] = entry.split.weight**2
@@ -39,8 +41,11 @@ def completion_code(model: Model, shapes: Shapes) -> CompletionCode:
         "clique_node": np.concatenate([clique.nodes[np.r_[clique.shared, clique.own]] for clique in cliques]),
     }
     arrays = "".join(c_text.array(f"scp_{name}", np.asarray(table)) for name, table in tables.items())
-    reals = max(
-        (1 + split.whole.parts) * split.whole.order + max(cone.parts * cone.order for cone in split.cones) ** 2
-        for split in splits
-    )
-    return CompletionCode(c_text.render("completion.c", tables=arrays, count=len(splits)), reals)
+    return CompletionCode(c_text.render("completion.c", tables=arrays, count=len(splits)), max(map(_scratch, splits)))
+
+
+def _scratch(split: Split) -> int:
+    """The doubles of `by_node`, `column` and `factor` in the template."""
+    order, parts = split.whole.order, split.whole.parts
+    largest_block = parts * max(cone.order for cone in split.cones)
+    return order + parts * order + largest_block**2

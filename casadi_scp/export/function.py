@@ -27,7 +27,7 @@ _INPUTS = ["x0", "p", "lbx", "ubx", "lbg", "ubg", "lam_x0", "lam_g0"]
 _DEFAULTS = [0, 0, -np.inf, np.inf, -np.inf, np.inf, 0, 0]
 _STARTS = ("x0", "lam_x0", "lam_g0")  # which choose among local solutions, and have no derivative
 _OUTPUTS = ["x", "f", "g", "lam_x", "lam_g", "lam_p"]
-_REMEMBERED = 16
+_REMEMBERED = 16  # solves
 _ECHO = 1e-9  # multipliers this close to the last solve's are those, handed back
 
 _Patterns = dict[str, ca.Sparsity]
@@ -89,6 +89,7 @@ def as_function(model: Model, run: Callable[[Instance], Outcome], name: str, pol
 
 def _defaults() -> dict[str, Any]:
     """Omitted bounds are infinite in the derivative Functions too, where CasADi would make them 0."""
+    # How many inputs each kind has beyond the solver's: its outputs, and then the seeds.
     extra = {"jacobian": len(_OUTPUTS), "forward": len(_OUTPUTS) + len(_INPUTS), "reverse": 2 * len(_OUTPUTS)}
     options = {f"{kind}_options": {"default_in": _DEFAULTS + [0] * count} for kind, count in extra.items()}
     return {"default_in": _DEFAULTS, **options}
@@ -108,6 +109,7 @@ class _Solves:
 
     def __init__(self, model: Model, run: Callable[[Instance], Outcome], policy: Policy) -> None:
         self._model, self._run, self._policy = model, run, policy
+        # For the bytes of some inputs, a list that is empty or holds their solve.
         self._slot: Callable[..., list[_Solve]] = lru_cache(_REMEMBERED)(lambda *inputs: [])
         self._last: Outcome | None = None
 
@@ -123,6 +125,7 @@ class _Solves:
         return [*self._outputs(outcome.x, outcome.f, outcome.c, outcome.multipliers), lam_p]
 
     def forward(self, inputs: Sequence[Vector]) -> _Lazy:
+        """The changes of the outputs, from those of the inputs that follow a solve's own."""
         _, p, lbx, ubx, lbg, ubg, _, _ = self._seeds(inputs)
         sensitivity = self._at(inputs).sensitivity
         (x, f, c, multipliers), exists = sensitivity.forward(
@@ -132,10 +135,11 @@ class _Solves:
         return [*self._outputs(x, f, c, multipliers), lambda: sensitivity.forward_lam_p(p, x, multipliers).ravel("F")]
 
     def reverse(self, inputs: Sequence[Vector]) -> _Lazy:
+        """The gradients in the inputs, from the weights on the outputs that follow a solve's own inputs."""
         x, f, g, lam_x, lam_g, lam_p = self._seeds(inputs)
         sensitivity, model = self._at(inputs).sensitivity, self._model
-        others = np.zeros((model.m - model.n_g, x.shape[1]))
-        weights = Results(self._pad(x), f, np.vstack([g, others]), np.vstack([self._pad(lam_x), lam_g, others]))
+        h_and_G = np.zeros((model.m - model.n_g, x.shape[1]))  # which are no outputs
+        weights = Results(self._pad(x), f, np.vstack([g, h_and_G]), np.vstack([self._pad(lam_x), lam_g, h_and_G]))
         (p, bounds), exists = sensitivity.reverse(weights, lam_p)
         _warn(sensitivity, exists, "the multipliers are not unique")
         lbx, lbg, ubx, ubg = np.split(bounds, np.cumsum([model.n, model.n_g, model.n]))
@@ -156,6 +160,7 @@ class _Solves:
         return _lazy(x[:n_user], f, c[g_rows], multipliers[:n_user], multipliers[n:][g_rows])
 
     def _at(self, inputs: Sequence[Vector], anew: bool = False) -> _Solve:
+        """The solve at these inputs: a remembered one, unless `anew`. It raises or warns as the policy says."""
         inputs = inputs[: len(_INPUTS)]
         slot = self._slot(*(array.tobytes() for array in inputs))
         if anew or not slot:
@@ -186,13 +191,18 @@ def warm_instance(model: Model, instance: Instance, given: Vector, last: Outcome
     # Omitted ones arrive as zeros.
     if not (given.any() and np.isfinite(given).all()):
         return instance
-    given = np.insert(given, model.n_user, np.zeros(model.n - model.n_user))
-    if last is not None and np.abs(given - last.multipliers[: given.size]).max() <= _ECHO * np.abs(given).max():
+    given = np.insert(given, model.n_user, np.zeros(model.n - model.n_user))  # overlaps have no bounds
+    if last is not None and _is_echo(given, last):
+        if last.status not in ("solved", "almost_solved"):
+            return instance
         x0 = np.concatenate([instance.x0[: model.n_user], last.x[model.n_user :]])
-        is_solution = last.status in ("solved", "almost_solved")
-        return replace(instance, x0=x0, multipliers=last.multipliers) if is_solution else instance
+        return replace(instance, x0=x0, multipliers=last.multipliers)
     # Those of h and the cones cannot be given, and the others are of little use without them.
     return replace(instance, multipliers=given) if model.m == model.n_g else instance
+
+
+def _is_echo(given: Vector, last: Outcome) -> bool:
+    return bool(np.abs(given - last.multipliers[: given.size]).max() <= _ECHO * np.abs(given).max())
 
 
 def _lazy(*values: Any) -> _Lazy:
@@ -212,17 +222,15 @@ class _LinkedCallback(BufferCallback):
     """
 
     def __init__(self, name: str, inputs: _Patterns, outputs: _Patterns, evaluate: _Evaluation) -> None:
-        link, sizes = len(inputs), [sparsity.nnz() for sparsity in inputs.values()] + [1]
-        heights = [sparsity.nnz() for sparsity in outputs.values()]
-        super().__init__(
-            name,
-            inputs | {"link": ca.Sparsity.scalar()},
-            outputs,
-            lambda *arrays: evaluate(arrays[:link]),
-            lambda output, argument: (ca.Sparsity.dense if argument == link else ca.Sparsity)(
-                heights[output], sizes[argument]
-            ),
-        )
+        link = len(inputs)
+        inputs = inputs | {"link": ca.Sparsity.scalar()}
+        widths, heights = ([sparsity.nnz() for sparsity in side.values()] for side in (inputs, outputs))
+
+        def jacobian_pattern(output: int, argument: int) -> ca.Sparsity:
+            shape = heights[output], widths[argument]
+            return ca.Sparsity.dense(*shape) if argument == link else ca.Sparsity(*shape)
+
+        super().__init__(name, inputs, outputs, lambda *arrays: evaluate(arrays[:link]), jacobian_pattern)
 
     def construct(self, name: str, options: dict[str, Any]) -> None:
         # A Jacobian with these patterns would be wrong, so CasADi must never go by way of one.

@@ -82,7 +82,7 @@ def generate(
 
 
 def _default_input(model: Model, instance: Instance) -> dict[str, Vector]:
-    cuts = [model.n_user, model.n]
+    cuts = [model.n_user, model.n]  # between the user's variables, the overlaps and the rows
     (lbx, _, lbg), (ubx, _, ubg) = (np.split(bounds, cuts) for bounds in (instance.lower, instance.upper))
     vectors = {"x0": instance.x0[: model.n_user], "p": instance.p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
     if instance.multipliers is not None:
@@ -105,16 +105,16 @@ def _data(model: Model, tables: Tables, shapes: Shapes, defaults: dict[str, Vect
     sizes = {name: size for name, size in tables.items() if isinstance(size, int)}
     shape_tables = {
         "scp_cone_start": shapes.start,
-        "scp_shape_entry": shapes.entry,
-        "scp_shape_coordinate": shapes.coordinate,
-        "scp_shape_weight": shapes.weight,
+        "scp_shape_entry": shapes.terms.entry,
+        "scp_shape_coordinate": shapes.terms.coordinate,
+        "scp_shape_weight": shapes.terms.weight,
     }
     return c_text.render(
         "data.c",
         sizes=c_text.indented(f"scp_size_{name} = {size}," for name, size in sizes.items()),
         tables="".join(c_text.array(f"scp_table_{name}", table) for name, table in tables.items() if name not in sizes),
         cone_rows=model.cone.dim,
-        shape_terms=shapes.entry.size,
+        shape_terms=shapes.terms.entry.size,
         shapes="".join(c_text.array(name, table) for name, table in shape_tables.items()),
         defaults="".join(
             c_text.array(f"scp_default_{field}", vector)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 
 import casadi as ca
@@ -51,6 +52,7 @@ class KernelWriter:
     def __init__(self, name: str) -> None:
         self._name = name
         self._functions: list[str] = []
+        # For each table, its columns by their bytes, each with its start.
         self._tables: dict[str, dict[bytes, tuple[int, np.ndarray]]] = {"offsets": {}, "numbers": {}}
         self._lengths = dict.fromkeys(self._tables, 0)
         self.scratch = 1
@@ -78,86 +80,96 @@ class KernelWriter:
         return [f"scp_run_chain(&{self._name}_chain, in0, in1, out{WORK_OUTPUT});"]
 
     def call_lines(self, kernel: Kernel, name: str) -> list[str]:
-        """`kernel` has one copy, and `name` is CasADi's code for its Function."""
-        function, lines, starts = kernel.function, [], [0]
+        """`kernel` has one copy, and `name` is CasADi's code for its Function.
+
+        `w` holds the inputs as they are gathered, then the outputs before they are added, then the Function's own work.
+        """
+        function, used = kernel.function, 0
+        gathering, arguments, adding, results = [], [], [], []
         for source, table in enumerate([*kernel.reads, kernel.numbers]):
             if table.size:
-                lines.append(_loop(table.size, f"w[{starts[-1]} + i] = {self._read(source, table.ravel())};"))
-            starts.append(starts[-1] + table.size)
-        after = []
+                gathering.append(_loop(table.size, f"w[{used} + i] = {self._read(source, table.ravel())};"))
+            arguments.append(f"w + {used}")
+            used += table.size
         for output, table in enumerate(kernel.adds):
             if table.size:
-                after.append(_loop(table.size, f"out{output}[{self._index(table.ravel())}] += w[{starts[-1]} + i];"))
-            starts.append(starts[-1] + table.size)
-        self.scratch = max(self.scratch, starts[-1] + function.sz_w())
-        pointers = [f"w + {start}" for start in starts]
+                adding.append(_loop(table.size, f"out{output}[{self._index(table.ravel())}] += w[{used} + i];"))
+            results.append(f"w + {used}")
+            used += table.size
+        self.scratch = max(self.scratch, used + function.sz_w())
         return [
-            *lines,
+            *gathering,
             "{",
-            f"    const double *arg[{function.sz_arg()}] = {{{', '.join(pointers[: DATA + 1])}}};",
-            f"    double *res[{function.sz_res()}] = {{{', '.join(pointers[DATA + 1 : -1])}}};",
-            f"    if ({name}(arg, res, indices, {pointers[-1]}, 0)) return 1;",
+            f"    const double *arg[{function.sz_arg()}] = {{{', '.join(arguments)}}};",
+            f"    double *res[{function.sz_res()}] = {{{', '.join(results)}}};",
+            f"    if ({name}(arg, res, indices, w + {used}, 0)) return 1;",
             "}",
-            *after,
+            *adding,
         ]
 
     def tape_lines(self, kernel: Kernel, tape: Tape) -> list[str]:
-        count, makers = len(tape.steps), tape.makers()
-        piece = np.arange(count) * -(-count // _LONGEST_PIECE) // count
-        crosses = piece[makers] != piece[:, None]
-        is_stored = np.zeros(count, dtype=bool)
-        is_stored[makers[crosses]] = True
+        """Each piece of the tape is a function. A tape of one piece has the loop over its copies inside."""
         self.scratch = max(self.scratch, tape.registers)
+        bodies = self._pieces(kernel, tape)
+        if kernel.copies > 1 and len(bodies) == 1:
+            return [self._function(_loop_over(kernel.copies, bodies[0]), own="i")]
+        calls = [self._function(body) for body in bodies if body]
+        return _loop_over(kernel.copies, calls) if kernel.copies > 1 else calls
 
-        steps, numbers, made_by = tape.steps.tolist(), tape.numbers.tolist(), makers.tolist()
-        bodies: list[list[str]] = [[] for _ in range(piece[-1] + 1)]
-        for k, ((operation, target, first, second), here, far, stored) in enumerate(
-            zip(steps, piece.tolist(), crosses.tolist(), is_stored.tolist(), strict=True)
-        ):
+    def _pieces(self, kernel: Kernel, tape: Tape) -> list[list[str]]:
+        """The statements of each piece. Step k defines vk, and stores it in its register if a later piece reads it."""
+        n_steps, makers = len(tape.steps), tape.makers()
+        n_pieces = math.ceil(n_steps / _LONGEST_PIECE)
+        piece = np.arange(n_steps) * n_pieces // n_steps
+        is_stored = np.zeros(n_steps, dtype=bool)
+        is_stored[makers[piece[makers] != piece[:, None]]] = True
+        # Lists are many times quicker to read one by one than arrays.
+        steps, numbers, piece_of = tape.steps.tolist(), tape.numbers.tolist(), piece.tolist()
+
+        def operand(maker: int, reader: int) -> str:
+            operation, register = steps[maker][:2]
+            if operation == ca.OP_CONST:
+                return c_text.number(numbers[maker])
+            return f"v{maker}" if piece_of[maker] == piece_of[reader] else f"w[{register}]"
+
+        bodies: list[list[str]] = [[] for _ in range(n_pieces)]
+        for k, (step, (left, right), stored) in enumerate(zip(steps, makers.tolist(), is_stored.tolist(), strict=True)):
+            operation, body = step[0], bodies[piece_of[k]]
             if operation == ca.OP_CONST:
                 continue
+            if operation == ca.OP_OUTPUT:
+                _, output, _, entry = step
+                body.append(f"out{output}[{self._index(kernel.adds[output][entry])}] += {operand(left, k)};")
+                continue
             if operation == ca.OP_INPUT:
-                value = self._read(first, (kernel.numbers if first == DATA else kernel.reads[first])[second])
+                _, _, source, entry = step
+                value = self._read(source, (kernel.numbers if source == DATA else kernel.reads[source])[entry])
             else:
-                operands = [
-                    c_text.number(numbers[maker])
-                    if steps[maker][0] == ca.OP_CONST
-                    else f"w[{steps[maker][1]}]"
-                    if is_far
-                    else f"v{maker}"
-                    for maker, is_far in zip(made_by[k], far, strict=True)
-                ]
-                if operation == ca.OP_OUTPUT:
-                    bodies[here].append(f"out{target}[{self._index(kernel.adds[target][second])}] += {operands[0]};")
-                    continue
-                value = _FORM_OF[operation].format(*operands)
-            bodies[here].append(f"const double v{k} = {value};")
+                value = _FORM_OF[operation].format(operand(left, k), operand(right, k))
+            body.append(f"const double v{k} = {value};")
             if stored:
-                bodies[here].append(f"w[{target}] = v{k};")
-        if kernel.copies > 1 and len(bodies) == 1:
-            return [self._function([_loop(kernel.copies, "{"), *("    " + line for line in bodies[0]), "}"], "i")]
-        calls = [self._function(body) for body in bodies if body]
-        return [_loop(kernel.copies, "{"), *("    " + call for call in calls), "}"] if kernel.copies > 1 else calls
+                body.append(f"w[{step[1]}] = v{k};")
+        return bodies
 
     def _function(self, body: list[str], own: str = "") -> str:
         """Defines a function that takes just the names which `body` uses, but for its `own`, and returns its call."""
         text, name = c_text.indented(body), f"{self._name}_{len(self._functions)}"
         used = sorted(set(re.findall(r"\b(?:in\d|out\d|w|i)\b", text)) - {own})
-        parameters = ", ".join(
-            "ptrdiff_t i" if word == "i" else f"{'const ' * word.startswith('in')}double *restrict {word}"
-            for word in used
-        )
+        parameters = ", ".join(map(_parameter, used))
         self._functions.append(f"SCP_APART static void {name}({parameters}) {{\n{text}\n}}\n\n")
         return f"{name}({', '.join(used)});"
 
     def _read(self, source: int, column: np.ndarray) -> str:
+        """What copy i reads. `column` has a number for each copy if the source is DATA, and otherwise a place."""
         return self._number(column) if source == DATA else f"in{source}[{self._index(column)}]"
 
     def _number(self, values: Vector) -> str:
+        """values[i] in C. Bytes are compared, so that NaN equals itself and -0.0 differs from 0.0."""
         is_fixed = values.tobytes() == values[:1].tobytes() * values.size
         return c_text.number(values[0]) if is_fixed else self._look_up("numbers", values)
 
     def _index(self, places: Indices) -> str:
+        """places[i] in C. A table holds offsets from the first place, which many columns have in common."""
         offsets = places - places[0]
         if not offsets.any():
             return str(places[0])
@@ -175,3 +187,13 @@ class KernelWriter:
 
 def _loop(count: int, statement: str) -> str:
     return f"for (ptrdiff_t i = 0; i < {count}; i++) {statement}"
+
+
+def _loop_over(count: int, body: list[str]) -> list[str]:
+    return [_loop(count, "{"), *("    " + line for line in body), "}"]
+
+
+def _parameter(name: str) -> str:
+    if name == "i":
+        return "ptrdiff_t i"
+    return f"const double *restrict {name}" if name.startswith("in") else f"double *restrict {name}"

@@ -10,7 +10,7 @@ import casadi as ca
 
 from ..model.model import SYMBOLIC_WORK, Model
 from ..model.stages.assembly import Secants
-from ..model.stages.kernels import WORK, WORK_OUTPUT, Pass
+from ..model.stages.kernels import WEIGHT, WORK, WORK_OUTPUT, P, Pass, X, Y
 from . import c_text
 from .casadi_code import casadi_code, refuse_foreign_code
 from .kernel_code import KernelWriter
@@ -19,7 +19,7 @@ SECANTS = Path(__file__).parent.parent / "runtime" / "stages" / "secants.c"
 CHAIN = SECANTS.with_name("chain.c")
 
 # Each pass's name, and which of the kernels' sources its inputs are.
-_PASSES = (("scp_model_constants", (1,)), ("scp_model_values", (0, 1)), ("scp_model_varying", (0, 1, 2, 3)))
+_PASSES = (("scp_model_constants", (P,)), ("scp_model_values", (X, P)), ("scp_model_varying", (X, P, WEIGHT, Y)))
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def model_code(model: Model) -> ModelCode:
 def _pass_code(evaluation: Pass, name: str, sources: tuple[int, ...], graphs: list[ca.Function]) -> tuple[str, int]:
     """The source of the function `name`, and its doubles of scratch. What CasADi must write joins `graphs`."""
     writer = KernelWriter(name)
-    chain, zeroed = evaluation.chain, dict(enumerate(evaluation.sizes))
+    chain, zeroed = evaluation.chain, dict(enumerate(evaluation.sizes))  # of each output, how many entries
     zeroed[WORK_OUTPUT] = chain.first_row if chain is not None and evaluation.kernels else 0
     lines = [f"for (ptrdiff_t i = 0; i < {size}; i++) out{k}[i] = 0;" for k, size in zeroed.items() if size]
     for kernel in evaluation.kernels:
@@ -69,16 +69,22 @@ def _pass_code(evaluation: Pass, name: str, sources: tuple[int, ...], graphs: li
     for term in evaluation.sums:
         lines += writer.sum_lines(term)
     body = c_text.indented(lines)
-    arrays = {f"in{source}": f"const double *in{source} = inputs[{k}];" for k, source in enumerate(sources)}
-    arrays |= {f"out{k}": f"double *out{k} = {f'outputs[{k}]' if k < 3 else 'slopes'};" for k in range(4)}
-    arrays[f"out{WORK_OUTPUT}"] = f"double *out{WORK_OUTPUT} = w + {writer.scratch};"
-    arrays[f"in{WORK}"] = f"const double *in{WORK} = w + {writer.scratch};"
-    names = c_text.indented(line for array, line in arrays.items() if re.search(rf"\b{array}\b", body))
+    declarations = _declarations(sources, writer.scratch)
+    names = c_text.indented(line for array, line in declarations.items() if re.search(rf"\b{array}\b", body))
     source = c_text.render("pass.c", name=name, definitions=writer.definitions(), names=names, body=body)
     return source, writer.scratch + (0 if chain is None else chain.size)
 
 
+def _declarations(sources: tuple[int, ...], scratch: int) -> dict[str, str]:
+    """For each array that a pass may use, its declaration. The chain's follows the kernels' `scratch` in `w`."""
+    inputs = {source: f"inputs[{k}]" for k, source in enumerate(sources)} | {WORK: f"w + {scratch}"}
+    outputs = {0: "outputs[0]", 1: "outputs[1]", 2: "outputs[2]", 3: "slopes", WORK_OUTPUT: f"w + {scratch}"}
+    readable = {f"in{k}": f"const double *in{k} = {array};" for k, array in inputs.items()}
+    return readable | {f"out{k}": f"double *out{k} = {array};" for k, array in outputs.items()}
+
+
 def _secant_fields(secants: Secants) -> dict[str, object]:
+    """The template's fields for the quasi-Newton update, which are empty if no row needs it."""
     fields = dict.fromkeys(("secants", "declare_secants", "forget", "estimate"), "") | {"kept": str(secants.memory)}
     if count := secants.row.size:
         tables = {f"scp_secant_{name}": table for name, table in vars(secants).items()}
@@ -93,6 +99,5 @@ def _secant_fields(secants: Secants) -> dict[str, object]:
 
 def _renamed(function: ca.Function, name: str) -> ca.Function:
     inputs = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
-    return ca.Function(
-        name, inputs, function.call(inputs, function.is_a("SXFunction") or function.is_a("MXFunction"), False)
-    )
+    is_inlined = function.is_a("SXFunction") or function.is_a("MXFunction")
+    return ca.Function(name, inputs, function.call(inputs, is_inlined, False))

@@ -8,7 +8,7 @@ import numpy as np
 from ..model.expressions import Expression, Vector
 
 _MOVES = {ca.OP_TRANSPOSE, ca.OP_HORZCAT, ca.OP_VERTCAT, ca.OP_PROJECT, ca.OP_GETNONZEROS, ca.OP_RESHAPE}
-_DEPTH = 12
+_DEPTH = 12  # of moves that are followed; a deeper node counts as a source of its own
 
 
 def arrow_parts(matrix: ca.MX) -> tuple[ca.MX, ca.MX] | None:
@@ -22,7 +22,11 @@ def arrow_parts(matrix: ca.MX) -> tuple[ca.MX, ca.MX] | None:
 
 
 def arrow_multiplier(sigma: Vector) -> Vector:
-    """The positive semidefinite Z with <Z, arrow(t, v)> = sigma . (t, v), from the cone's multiplier."""
+    """The positive semidefinite Z with <Z, arrow(t, v)> = sigma . (t, v), from the cone's multiplier.
+
+    That asks for the trace sigma[0] and the last column sigma[1:] / 2. A matrix of rank one gives the column, and the
+    trace that it lacks is spread over the leading diagonal.
+    """
     head, tail = sigma[0], sigma[1:]
     if head == 0:
         return np.zeros((sigma.size, sigma.size))
@@ -35,8 +39,8 @@ class _Labels:
     """Numbers the entries of a graph so that equal numbers mean copies of one entry, and 0 means zero."""
 
     def __init__(self) -> None:
-        self._nodes: dict[int, ca.DM] = {}
-        self._sources: dict[object, int] = {0.0: 0}
+        self._nodes: dict[int, ca.DM] = {}  # by a node's hash, the labels of its entries
+        self._sources: dict[object, int] = {0.0: 0}  # the label of each constant, and of each (hash, nonzero)
 
     def of(self, node: Expression, depth: int) -> ca.DM:
         if hash(node) not in self._nodes:

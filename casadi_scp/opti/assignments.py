@@ -32,6 +32,7 @@ def assigned(given: Any, what: str, current: Callable[[ca.MX], Vector]) -> dict[
 
 
 def by_symbol(symbols: list[ca.MX], values: Vector) -> dict[int, Vector]:
+    """Stacked nonzeros, cut up by the hashes of their symbols."""
     ends = np.cumsum([symbol.nnz() for symbol in symbols], dtype=int)
     return dict(zip(map(hash, symbols), np.split(values, ends)[:-1], strict=True))
 
@@ -56,11 +57,15 @@ def _pairs(given: Any, what: str) -> Iterator[tuple[ca.MX, Any]]:
 
 
 def _sides(equation: Any) -> tuple[ca.MX | None, Any]:
-    if isinstance(equation, ca.MX):
-        if equation.is_empty():
-            return equation, None
-        equation = comparison_in(equation)
-        for k in (0, 1) if equation.is_op(ca.OP_EQ) else ():
-            if not ca.symvar(equation.dep(k)):
-                return equation.dep(1 - k), ca.evalf(equation.dep(k))
+    """The target and the value of `target == value`, written either way round. None for anything else."""
+    if not isinstance(equation, ca.MX):
+        return None, None
+    if equation.is_empty():
+        return equation, None
+    equation = comparison_in(equation)
+    if equation.is_op(ca.OP_EQ):
+        left, right = equation.dep(0), equation.dep(1)
+        for target, value in ((right, left), (left, right)):
+            if not ca.symvar(value):
+                return target, ca.evalf(value)
     return None, None

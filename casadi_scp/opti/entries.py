@@ -45,33 +45,40 @@ def stacked(symbols: Iterable[ca.MX]) -> ca.MX:
 def are_plain(x: ca.MX, expressions: Sequence[ca.MX]) -> list[bool]:
     """Which expressions are rational functions of x and of no other symbol."""
     function = ca.Function("expressions", [x], list(expressions), {"allow_free": True})
-    plain, spoilt = [True] * len(expressions), set[int]()
+    plain = [True] * len(expressions)
+    spoilt: set[int] = set()  # the registers of the Function that now hold what is not plain
     for k in range(function.n_instructions()):
         operation = function.instruction_id(k)
         if operation in _PLAIN and not spoilt:
             continue
+        # What an input reads and what an output writes are numbers of the Function's arguments, and no registers.
         reads = () if operation == ca.OP_INPUT else function.instruction_input(k)
-        is_plain, writes = operation in _PLAIN and spoilt.isdisjoint(reads), function.instruction_output(k)
+        writes = function.instruction_output(k)
+        is_plain = operation in _PLAIN and spoilt.isdisjoint(reads)
         if operation == ca.OP_OUTPUT:
             plain[writes[0]] &= is_plain
         elif is_plain:
             spoilt.difference_update(writes)
         else:
-            spoilt.update(place for place in writes if place >= 0)
+            spoilt.update(register for register in writes if register >= 0)  # -1 is a result that nothing reads
     return plain
 
 
 def single_entries(x: ca.MX, column: ca.MX) -> tuple[Entries, int]:
-    """Those rows of a plain, dense column, and how many other rows depend on x."""
+    """Those rows of a plain, dense column, and how many other rows depend on x.
+
+    Such a row depends on one entry of x, and its derivative on none. Its value at x = 0 is the offset.
+    """
     derivative = ca.densify(ca.jtimes(column, x, ca.MX.ones(x.sparsity())))
     function = ca.Function("entries", [x], [column, derivative])
-    rows, columns = triplet(function.jac_sparsity(0, 0))
     offsets, slopes = (np.array(value.nonzeros()) for value in function.call([ca.DM.zeros(x.sparsity())]))
-    counts = np.bincount(rows, minlength=offsets.size)
-    usable = (counts == 1) & (slopes != 0) & np.isfinite(slopes) & np.isfinite(offsets)
-    usable[function.jac_sparsity(1, 0).row()] = False
-    rows, columns = rows[usable[rows]], columns[usable[rows]]
-    return Entries(rows, columns, slopes[rows], offsets[rows]), np.count_nonzero(counts) - rows.size
+    rows, columns = triplet(function.jac_sparsity(0, 0))
+    variables_in_row = np.bincount(rows, minlength=offsets.size)
+    is_single = (variables_in_row == 1) & (slopes != 0) & np.isfinite(slopes) & np.isfinite(offsets)
+    curved_rows = function.jac_sparsity(1, 0).row()
+    is_single[curved_rows] = False
+    rows, columns = rows[is_single[rows]], columns[is_single[rows]]
+    return Entries(rows, columns, slopes[rows], offsets[rows]), np.count_nonzero(variables_in_row) - rows.size
 
 
 def entries_set_by(target: ca.MX, x: ca.MX, what: str) -> Entries:

@@ -34,6 +34,7 @@ class LiveOpti:
                 self._opti.bake()
 
     def initial_duals(self) -> Vector:
+        """The initial values of `opti.lam_g`."""
         with SYMBOLIC_WORK:
             self.bake()
             values = self._opti.active_values(ca.OPTI_DUAL_G)
@@ -42,16 +43,17 @@ class LiveOpti:
             return nonzeros if nonzeros.size == self._opti.lam_g.numel() else _entries(ca.veccat(*values))
 
     def show(self, problem: OptiProblem, x: Vector, lam_g: Vector) -> None:
-        """Opti takes results in its scaled variables and rows."""
+        """Makes this point the Opti's solution. It is in the user's units, and follows opti.x and opti.g."""
         opti = self._opti
         with SYMBOLIC_WORK:
             self.bake()
             if list(map(hash, opti.active_symvar(ca.OPTI_VAR))) != list(map(hash, problem.variables)):
                 self._put_in_use(problem.variables)
-            x = (x - _entries(opti.x_linear_scale_offset)) / _entries(opti.x_linear_scale)
-            summed = np.bincount(problem.last_rows, lam_g, lam_g.size)
-            lam_g = summed * _entries(opti.g_linear_scale) / opti.f_linear_scale
-            opti.res({"x": from_vector(x), "lam_g": from_vector(lam_g)})
+            # Opti reads the dual of a repeated constraint from its last rows, and takes results as they are scaled.
+            summed = np.bincount(problem.last_rows, weights=lam_g, minlength=lam_g.size)
+            scaled_x = (x - _entries(opti.x_linear_scale_offset)) / _entries(opti.x_linear_scale)
+            scaled_lam_g = summed * _entries(opti.g_linear_scale) / opti.f_linear_scale
+            opti.res({"x": from_vector(scaled_x), "lam_g": from_vector(scaled_lam_g)})
 
     def _put_in_use(self, variables: list[ca.MX]) -> None:
         """Opti keeps no value for a variable that only cones hold. So it bakes an equal objective that holds all."""

@@ -38,6 +38,15 @@ class OptiProblem:
     """The symbolic part of an Opti. `x`, `p` and `g` are in Opti's order; its matrix inequalities follow `extra`.
 
     A solver needs a variable. Where the Opti has none in use, `nx` is 0 and `x` is one that nothing depends on.
+
+    Attributes:
+        f, sense: The solver minimises sense * f.
+        variables, parameters: The symbols in use, whose nonzeros stack to `x` and `p`.
+        bounds: The Function from p to the bounds of g.
+        simple: The rows of g that can be bounds on x.
+        cones: Those of `extra`, and then the matrix inequalities.
+        places: By a constraint's hash, where it went.
+        row_names: For each row of g, its name in messages.
     """
 
     def __init__(self, snapshot: Snapshot, extra: Sequence[Any]) -> None:
@@ -57,11 +66,11 @@ class OptiProblem:
         self.simple = find_simple_bounds(self.x, inequalities)
 
     def _place_constraints(self, opti: ca.OptiAdvanced) -> list[tuple[slice, ca.MX]]:
-        """Returns the rows that may be bounds."""
+        """Fills `places`, `row_names` and `cones`. Returns the rows and expressions that may hold bounds."""
         inequalities = []
         for k, constraint in enumerate(self._constraints):
             meta = _meta(opti, constraint, k)
-            places = self.places.setdefault(self._hashes[k], Places())
+            places = self.places.setdefault(hash(constraint), Places())
             if meta.type == ca.OPTI_PSD:
                 cones = _matrix_inequalities(meta)
                 places.cones.append(slice(len(self.cones), len(self.cones) + len(cones)))
@@ -112,7 +121,7 @@ class OptiProblem:
 
     def duals(self, snapshot: Snapshot) -> list[tuple[ca.MX, list[slice]]]:
         """Each dual symbol, with the rows of g whose multipliers it sums. Opti renews them when it is given anew."""
-        distinct = dict(zip(self._hashes, self._constraints, strict=False))
+        distinct = {hash(constraint): constraint for constraint in self._constraints}
         return [
             (snapshot.opti.get_meta_con(constraint).dual_canon, rows)
             for key, constraint in distinct.items()

@@ -3,56 +3,22 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
 from ..errors import ModelError
 from ..model.expressions import Vector, as_expression, from_vector
-from ..model.model import SYMBOLIC_WORK, Model
+from ..model.model import SYMBOLIC_WORK
 from ..model.value import as_result
 from ..solution import Solution
 from .arrow import arrow_multiplier
 from .assignments import assigned, by_symbol, comparison_in
+from .call import OptiCall
 from .live import LiveOpti
-from .problem import OptiProblem
-from .simple_bounds import SimpleBounds
-from .snapshot import Snapshot
-
-
-@dataclass(frozen=True)
-class OptiCall:
-    """How one solve took the rows of opti.g: `simple` ones as bounds on x, and the other `rows` as g."""
-
-    snapshot: Snapshot
-    problem: OptiProblem
-    cones: list[Any]  # the user's own objects
-    simple: SimpleBounds
-    rows: NDArray[np.int_]
-    lbg: Vector
-    ubg: Vector
-
-    def vectors(self, point: Any) -> dict[str, Vector]:
-        """x, g, lam_x and lam_g of a solution or a record, as the Opti has them: every bound is a row."""
-        simple, problem = self.simple, self.problem
-        holders = simple.holders(point.lam_x, self.lbg, self.ubg)
-        g, lam_g = np.zeros(self.lbg.size), np.zeros(self.lbg.size)
-        g[self.rows], lam_g[self.rows] = point.g, point.lam_g
-        g[simple.rows] = simple.slopes * point.x[simple.columns] + simple.offsets
-        lam_g[simple.rows[holders]] = point.lam_x[simple.columns[holders]] / simple.slopes[holders]
-        return {"x": point.x[: problem.nx], "g": g, "lam_x": np.zeros(problem.nx), "lam_g": problem.sense * lam_g}
-
-    def multipliers(self, duals: Vector) -> Vector:
-        """Those of the solver's x and g, from values of `opti.lam_g`."""
-        simple, problem = self.simple, self.problem
-        lam_g = np.zeros(self.lbg.size)
-        lam_g[np.unique(problem.last_rows)] = problem.sense * duals
-        lam_x = np.bincount(simple.columns, simple.slopes * lam_g[simple.rows], problem.x.numel())
-        return np.concatenate([lam_x, lam_g[self.rows]])
+from .moving_bounds import moving_model
 
 
 class OptiSolution(Solution):
@@ -108,9 +74,9 @@ class OptiSolution(Solution):
         A matrix inequality has a positive semidefinite matrix, and a chain of them has these side by side.
         """
         problem = self._call.problem
-        for cone, sigma in zip(self._call.cones, self.sigma, strict=False):
+        for k, cone in enumerate(self._call.cones):
             if cone is constraint:
-                return sigma
+                return self._sigma_of(k)
         places = problem.places.get(hash(constraint)) if isinstance(constraint, ca.MX) else None
         if places is None:
             raise ModelError(
@@ -120,10 +86,17 @@ class OptiSolution(Solution):
         if places.rows:
             with SYMBOLIC_WORK:
                 return self.value(self._call.snapshot.opti.dual(constraint))
-        return sum(
-            np.hstack([sigma if sigma.ndim == 2 else arrow_multiplier(sigma) for sigma in self.sigma[cones]])
-            for cones in places.cones
-        )
+        return sum(np.hstack([*map(self._matrix_dual, range(cones.start, cones.stop))]) for cones in places.cones)
+
+    def _matrix_dual(self, cone: int) -> Vector:
+        sigma = self._sigma_of(cone)
+        return sigma if sigma.ndim == 2 else arrow_multiplier(sigma)
+
+    def _sigma_of(self, cone: int) -> Any:
+        """`sigma[cone]`, without completing the split matrices among the others."""
+        model, placement = self._model, self._model.placements[cone]
+        multipliers = self._outcome.multipliers[model.n :][model.cone_rows]
+        return placement.to_user(0.0 - multipliers[placement.rows])
 
     @cached_property
     def lam_p(self) -> Vector:
@@ -138,6 +111,7 @@ class OptiSolution(Solution):
         return solution.sensitivity() + shift
 
     def _numbers(self, symbol: ca.MX) -> Vector:
+        """The nonzeros of a variable, a parameter or a dual."""
         if hash(symbol) in self._primal:
             return self._primal[hash(symbol)]
         snapshot = self._call.snapshot
@@ -164,32 +138,15 @@ class OptiSolution(Solution):
 
     @cached_property
     def _with_moving_bounds(self) -> tuple[Solution, Vector]:
-        """This point as the solution of a model with fixed bounds, whose x and g move against ours; and x's move.
-
-        The solver got the bounds as numbers, so its own model does not know that they depend on p.
-        """
-        call, model, p = self._call, self._model, self._instance.p
+        """This point as a solution of the model with fixed bounds, and dx/dp at fixed values of that model's x."""
         with SYMBOLIC_WORK:
-            x, q = ca.MX.sym("x", model.n), ca.MX.sym("p", model.n_p)
-            sides = ca.vertcat(*call.problem.bounds(q))
-            if not ca.depends_on(sides, q):
-                return self._plain, np.zeros((model.n_user, model.n_p))
-            slopes = ca.Function("slopes", [q], [ca.jacobian(sides, q)])(from_vector(p))
-            # Each row moves with the bound that its multiplier presses on.
-            slopes = slopes[(np.arange(self.g.size) + self.g.size * (call.problem.sense * self._lam_g > 0)).tolist(), :]
-            simple = call.simple
-            holders = simple.holders(self._outcome.multipliers[: model.n], call.lbg, call.ubg)
-            entries = simple.columns[holders].tolist(), simple.rows[holders].tolist()
-            shift = ca.DM.triplet(*entries, from_vector(1 / simple.slopes[holders]), model.n, self.g.size) @ slopes
-            step = q - from_vector(p)
-            f, c = model.values(x + shift @ step, q)
-            g, stacked = ca.vertsplit(c, [0, model.n_g, model.m])
-            if model.n_g:
-                g -= slopes[call.rows.tolist(), :] @ step
-            sets = [placement.cone for placement in model.placements]
-            moving = Model({"x": x, "p": q, "f": f, "g": g, "G": stacked}, sets, self._options.expand)
-            moving.n_user = model.n_user
-            return Solution(moving, self._options, self._instance, self._outcome), shift[: model.n_user, :].full()
+            moving = moving_model(
+                self._call, self._model, self._instance.p, self._outcome.multipliers, self._options.expand
+            )
+        if moving is None:
+            return self._plain, np.zeros((self._model.n_user, self._model.n_p))
+        model, shift = moving
+        return Solution(model, self._options, self._instance, self._outcome), shift
 
     def __reduce__(self) -> tuple[Any, ...]:
         return copy.copy, (self._plain,)

@@ -21,10 +21,11 @@ from ..options import Options, read_options
 from ..solution import Solution
 from ..solver import Solver
 from .assignments import assigned, by_symbol
+from .call import OptiCall
 from .problem import OptiProblem, advising_on_matrices
 from .simple_bounds import SimpleBounds
 from .snapshot import Snapshot
-from .solution import OptiCall, OptiSolution
+from .solution import OptiSolution
 
 _WATCHER: ContextVar[tuple[Any, OptiCall]] = ContextVar("watcher")
 
@@ -34,7 +35,7 @@ class Kept:
 
     def __init__(self) -> None:
         self._problem: OptiProblem | None = None
-        self._solvers: dict[int, tuple[Options, Solver]] = {}
+        self._solvers: dict[int, tuple[Options, Solver]] = {}  # by the number of rows, which tells the two apart
         self._outcomes: WeakKeyDictionary[Solver, Outcome] = WeakKeyDictionary()  # of each one's last solve
 
     @property
@@ -76,16 +77,20 @@ class Kept:
             snapshot, problem = self.read(opti, cones)
             x0, p = problem.values(snapshot)
             snapshot.require_values(problem.parameters, p)
-            x0 = _start(snapshot, problem, x0 if warm is None else _point_of(warm, x0.size), initial)
+            if warm is not None:
+                x0 = _point_of(warm, x0.size)
+            if initial is not None:
+                x0 = _overridden(x0, initial, snapshot, problem)
             lbg, ubg = problem.bounds_at(p)
             simple = problem.simple
-            if np.greater(*simple.on_x(x0.size, lbg, ubg)).any():
+            lbx, ubx = simple.on_x(x0.size, lbg, ubg)
+            if (lbx > ubx).any():
                 simple = SimpleBounds()  # as rows, constraints that contradict each other give `infeasible`
+                lbx, ubx = simple.on_x(x0.size, lbg, ubg)
             rows = np.delete(np.arange(lbg.size), simple.rows)
             solver = self.solver(problem, rows, options | {"callback": _relay} if callable(callback) else options)
 
         call = OptiCall(snapshot, problem, cones, simple, rows, lbg, ubg)
-        lbx, ubx = simple.on_x(x0.size, lbg, ubg)
         arguments = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg[rows], "ubg": ubg[rows]}
         with advising_on_matrices():
             instance = solver._instance(_fitting(warm, solver), arguments)
@@ -137,12 +142,10 @@ def _point_of(warm: Any, size: int) -> Vector:
         raise ModelError(f"warm must be the Solution of an earlier solve, but is a {type(warm).__name__}.")
     if (theirs := warm._model.n_user) != size:
         raise ModelError(f"warm has {theirs} variables, but the Opti has {size}. Use opti.set_initial instead.")
-    return warm.x if warm.x.size else np.zeros(size)
+    return warm.x if warm.x.size else np.zeros(size)  # an Opti without variables has a placeholder
 
 
-def _start(snapshot: Snapshot, problem: OptiProblem, point: Vector, initial: Any) -> Vector:
-    if initial is None:
-        return point
+def _overridden(point: Vector, initial: Any, snapshot: Snapshot, problem: OptiProblem) -> Vector:
     values = by_symbol(problem.variables, np.ravel(point))
     given = assigned(initial, "initial", lambda symbol: values.get(hash(symbol), np.zeros(symbol.nnz())))
     # Lists such as opti.initial() also hold variables that are not in use, and duals.
@@ -157,4 +160,4 @@ def _fitting(warm: Solution | None, solver: Solver) -> Solution | None:
     if warm is None:
         return None
     ours, theirs = solver._model, warm._model
-    return warm if (ours.n_g, 0, ours.user_cone) == (theirs.n_g, theirs.n_h, theirs.user_cone) else None
+    return warm if (ours.n_g, ours.n_h, ours.user_cone) == (theirs.n_g, theirs.n_h, theirs.user_cone) else None

@@ -30,14 +30,15 @@ class ByName:
         return function
 
     def solve(self, opti: ca.Opti, accepts_limit: bool) -> ca.OptiSol:
-        state, shown = state_of(opti), live(opti)
+        state, live_opti = state_of(opti), live(opti)
         translation = self._translation(state)
         if state.callback is not None:
-            translation.options["callback"] = partial(_call_back, state, shown, translation.options.get("callback"))
-        state.stats = _no_stats
+            among_options = translation.options.get("callback")
+            translation.options["callback"] = partial(_call_back, state, live_opti, among_options)
+        state.stats = _no_stats  # which stays if the solve raises
         solution = solve_translated(opti, translation)
         policy, outcome = translation.policy, solution._outcome
-        shown.show(state.kept.problem, solution.x, solution.lam_g)
+        live_opti.show(state.kept.problem, solution.x, solution.lam_g)
         state.stats = partial(policy.stats, outcome)
         is_limit_accepted = accepts_limit and not policy.error_on_fail and outcome.status in ("max_iter", "max_time")
         if not (policy.succeeds(outcome) or is_limit_accepted):
@@ -51,6 +52,7 @@ class ByName:
         return function_translated(opti, self._translation(state_of(opti)), name, *signature)
 
     def _translation(self, state: OptiState) -> Translation:
+        """Warns of ignored options once for an Opti, and not at each solve."""
         translation = translate(state.options, self.plugin)
         if translation.ignored != state.warned_of:
             translation.warn_of_ignored()

@@ -161,6 +161,17 @@ def test_warm_starts_save_steps():
         solver(warm=scp.solve(*problem("arrow", n=23), chordal=True))
 
 
+def test_only_the_matrixs_own_multiplier_needs_the_whole_matrix(monkeypatch):
+    nlp, cones = problem("band")
+    sol = scp.solve(nlp, cones, chordal=True)
+    opti, _, (batch, *others) = platoon()
+    from_opti = scp.solve_opti(opti, [batch, *others], chordal=True)
+    monkeypatch.setattr("casadi_scp.chordal.model.complete", None)
+    again = scp.solve(nlp, cones, chordal=True, warm=pickle.loads(pickle.dumps(sol)))
+    assert again.success and again.iterations < sol.iterations / 2
+    assert from_opti.dual(batch).shape == (3, 5)
+
+
 @pytest.mark.parametrize(("pattern", "objective"), [("band", "linear"), ("cycle", "eigenvalue"), ("arrow", "curved")])
 def test_sensitivities_and_qualifications_are_those_of_the_whole(pattern, objective):
     split, whole = both(*problem(pattern, objective, n=14))
