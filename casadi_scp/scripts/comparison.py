@@ -24,7 +24,7 @@ from ..opti.solution import OptiSolution
 from ..plugin.by_name import function_translated, solve_translated
 from ..plugin.hooks import CASADI, casadi_solve
 from ..plugin.state import OptiState, live, state_of
-from .tally import Row, Side, Solve
+from .tally import IN_A_GRAPH, Row, Side, Solve
 
 _MEASURES = "casadi_scp_measures"
 _Measure = Callable[[dict[str, Any], dict[str, Any]], Any]  # of a Function's arguments and results
@@ -50,7 +50,7 @@ class Comparison:
         live(opti).bake()  # at neither side's cost
         if live(opti).needs_new_solver() or state not in self._opti_rows:
             self._opti_rows[state] = self._new_row("Opti", opti.nx, opti.ng, Side())
-            CASADI.Opti_solver(opti, "ipopt", state.options | {"record_time": True})
+            CASADI.Opti_solver(opti, "ipopt", state.options | {"record_time": True})  # for t_wall_total
         row, measures = self._opti_rows[state], _measures_of(opti)
         # Ours is first, since the script's callback may change the Opti.
         with row.noting_our_errors():
@@ -71,11 +71,13 @@ class Comparison:
             _split_first_solve(row.ipopt, stats)
 
     def to_function(self, opti: ca.Opti, name: str, *signature: Any) -> ca.Function:
+        """The script's outputs need not hold the point, so both sides get one more output: its measures."""
         plain = CASADI.Opti_to_function(opti, name, *signature)
         inputs, outputs, _, options = read_signature(*signature)
         extended = inputs, [*outputs, _measures_of(opti)], plain.name_in(), [*plain.name_out(), _MEASURES], options
         row = self._new_row(name, opti.nx, opti.ng, Side())
-        theirs, ours = row.ipopt.set_up(lambda: CASADI.Opti_to_function(opti, name, *extended)), None
+        theirs = row.ipopt.set_up(lambda: CASADI.Opti_to_function(opti, name, *extended))
+        ours = None
         if not (opti.x_linear_scale.is_one() and opti.x_linear_scale_offset.is_zero()):
             row.note("CasADi's to_function may ignore set_linear_scale, which would spoil IPOPT's figures.")
         with row.noting_our_errors():
@@ -103,7 +105,7 @@ class _Compared(ca.Function):
         is_named = isinstance(arguments, Mapping)
         values = list(arguments.values() if is_named else arguments)
         if not all(map(_is_numeric, values)):
-            self._row.note("Solves inside a CasADi graph are IPOPT's alone, and are not counted.")
+            self._row.note(IN_A_GRAPH)
             return super().call(arguments, *flags)
         if not is_named and len(values) != self.n_in():
             return super().call(arguments, *flags)  # which raises CasADi's own error
@@ -115,6 +117,8 @@ class _Compared(ca.Function):
                 self._solve(self._row.ours, self._ours, named)
         results = self._solve(self._row.ipopt, self._theirs, named)
         results.pop(_MEASURES, None)
+        if any(result.size2() > self.size2_out(name) for name, result in results.items()):
+            self._row.note("A call with several columns shows the last one's solve, and the time of all.")
         return results if is_named else [results[name] for name in self.name_out()]
 
     def _solve(self, side: Side, function: ca.Function, arguments: dict[str, Any]) -> dict[str, Any]:
@@ -146,11 +150,13 @@ def _quiet(options: Mapping[str, Any], row: Row) -> Translation:
 
 
 def _split_first_solve(side: Side, stats: Callable[[], dict[str, Any]]) -> None:
+    """An Opti's first solve builds the solver too, and only its stats tell the two apart."""
     if len(side.solves) == 1 and side.solves[0].status != "error":
         side.count_as_setup_all_but(stats().get("t_wall_total", side.solve_seconds))
 
 
 def _measures(f: ca.MX, rows: ca.MX, lower: ca.MX, upper: ca.MX) -> ca.MX:
+    """The column that `Solve.read_measures` reads."""
     return ca.densify(ca.veccat(f, lower - rows, rows - upper))
 
 
@@ -166,7 +172,7 @@ def _judge_of(solver: ca.Function, nlp: Mapping[str, Any]) -> ca.Function:
     inputs = dict(zip(solver.name_in(), solver.mx_in(), strict=True))
     inputs["x"] = x = ca.MX.sym("x", solver.sparsity_out("x"))
     f, g = model(x, inputs["p"])
-    lower, upper = (ca.veccat(inputs[f"{side}x"], inputs[f"{side}g"]) for side in ("lb", "ub"))
+    lower, upper = ca.veccat(inputs["lbx"], inputs["lbg"]), ca.veccat(inputs["ubx"], inputs["ubg"])
     measures = _measures(f if f.numel() else ca.MX(0), ca.veccat(x, g), lower, upper)
     defaults = {"default_in": [*ca.nlpsol_default_in(), 0]}
     return ca.Function("judge", list(inputs.values()), [measures], list(inputs), [_MEASURES], defaults)

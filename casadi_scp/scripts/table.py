@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
-from .tally import Row, Side, Solve
+from .tally import IN_A_GRAPH, Row, Side, Solve
 
 _SINGLE = ("solver", "variables", "rows", "solves")
 _PAIRED = ("status", "objective", "violation", "steps", "set-up, ms", "solve, ms")
@@ -72,5 +72,8 @@ def _titles(widths: list[int]) -> str:
 
 
 def _notes(rows: Sequence[Row]) -> list[str]:
-    notes = (f"{row.label}: {note}" for row in rows for note in row.notes[:_MOST_NOTES])
-    return list(dict.fromkeys(notes))
+    lines = []
+    for row in rows:
+        notes = row.notes[:_MOST_NOTES] if row.ipopt.solves else [*row.notes[:_MOST_NOTES], IN_A_GRAPH]
+        lines += [f"{row.label}: {note}" for note in notes]
+    return list(dict.fromkeys(lines))  # a loop builds many solvers on one line

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -14,7 +15,10 @@ import numpy as np
 from ..analysis.stats import _RETURN_STATUSES
 from ..routes.casadi.callbacks import reraising
 
+IN_A_GRAPH = "Solves inside a CasADi graph or a map are IPOPT's alone, and are not counted."
 _SHORT_STATUSES = {names[0]: status for status, names in _RETURN_STATUSES.items()}
+# What nlpsol, an Opti and our Functions raise for a status. After any other exception, stats are an earlier call's.
+_RAISED_FOR_A_STATUS = re.compile("nlpsol process failed|Solver failed|The solve ended with the status")
 
 
 @dataclass
@@ -29,8 +33,13 @@ class Solve:
         self.steps = stats.get("iter_count", 0)
 
     def read_measures(self, measures: Any) -> None:
-        """`measures` are f, and then by how much each bound is exceeded."""
-        numbers = np.ravel(measures, "F")
+        """`measures` are f, and then by how much each bound is exceeded.
+
+        A call with several columns solves once for each. Its stats are those of the last, and so are its measures.
+        """
+        numbers = np.atleast_1d(measures)
+        if numbers.ndim == 2:
+            numbers = numbers[:, -1]
         self.objective, self.violation = float(numbers[0]), float(numbers[1:].max(initial=0.0))
 
 
@@ -49,19 +58,20 @@ class Side:
 
     def solve(self, call: Callable[[], Any], stats: Callable[[Any], Any], measure: Callable[[Any], Any]) -> Any:
         """Returns or raises what `call` does. `stats` and `measure` get its result, or None if it raised."""
-        solve, result = Solve(), None
+        solve, result, has_status = Solve(), None, False
         self.solves.append(solve)
         start = time.perf_counter()
         try:
-            result = call()
+            result, has_status = call(), True
             return result
+        except RuntimeError as error:
+            has_status = _RAISED_FOR_A_STATUS.search(str(error)) is not None
+            raise
         finally:
             self.solve_seconds += time.perf_counter() - start
-            with suppress(Exception):  # what cannot be read stays unknown, and must not end the script
-                report = stats(result)
-                # After an exception, a success is that of an earlier call.
-                if result is not None or not report["success"] and report["return_status"] != "Solve_Succeeded":
-                    solve.read_stats(report)
+            if has_status:
+                with suppress(Exception):  # what cannot be read stays unknown, and must not end the script
+                    solve.read_stats(stats(result))
                     solve.read_measures(measure(result))
 
     def count_as_setup_all_but(self, solve_seconds: float) -> None:

@@ -170,10 +170,29 @@ print(round(opti.solve().value(opti.f)))
         assert (row["status"], row["objective"]) == (("solved", "error"), ("32", "-"))
 
 
-def test_an_error_of_ipopt_is_not_taken_for_its_last_success(command):
-    text = "solver = nlpsol('disc', 'ipopt', nlp, quiet)\nsolver(p=3)\nsolver(lbx=1, ubx=0)"
+@pytest.mark.parametrize(("steps", "status"), [(100, "solved"), (1, "max_iter")])
+def test_an_error_of_ipopt_is_not_taken_for_its_last_status(command, steps, status):
+    text = f"solver = nlpsol('disc', 'ipopt', nlp, quiet | {{'ipopt.max_iter': {steps}}})\n"
+    code, _, errors = command("compare", text + "solver(p=3, ubg=2)\nsolver(lbx=1, ubx=0)")
+    assert (code, rows_of(errors)[0]["status"]) == (1, (f"1 {status}, 1 error",) * 2)
+
+
+def test_a_status_that_raises_is_shown_as_that_status(command):
+    text = "nlpsol('disc', 'ipopt', nlp, quiet | {'ipopt.max_iter': 1, 'error_on_fail': True})(p=3, ubg=2)"
     code, _, errors = command("compare", text)
-    assert (code, rows_of(errors)[0]["status"]) == (1, ("1 solved, 1 error",) * 2)
+    assert (code, rows_of(errors)[0]["status"]) == (1, ("max_iter", "max_iter"))
+
+
+def test_several_columns_and_maps_are_explained(command):
+    text = """
+nlpsol("columns", "ipopt", nlp, quiet)(p=horzcat(5, 4, 3), ubg=2)
+nlpsol("mapped", "ipopt", nlp, quiet).map(2)(p=horzcat(5, 4), ubg=2)
+"""
+    code, _, errors = command("compare", text)
+    columns, mapped = rows_of(errors)
+    assert numbers(columns["objective"]) == pytest.approx([8, 8]) and max(numbers(columns["violation"])) < 1e-6
+    assert (code, mapped["solves"]) == (0, 0)
+    assert "14): A call with several columns" in errors and "15): Solves inside a CasADi graph or a map" in errors
 
 
 def test_the_table_shows_the_worst_of_several_solves():
