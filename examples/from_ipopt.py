@@ -35,7 +35,7 @@ print(f"objective with IPOPT {float(before['f']):.6f}, with casadi_scp {float(sa
 size = ca.SX.sym("size", steps)
 exact = {"x": ca.veccat(X, U, size), "f": dt * ca.sum1(size), "g": g}
 limits = np.r_[limits, np.full(steps, np.inf)]
-sol = scp.solve(exact, [scp.soc(size[k], U[:, k]) for k in range(steps)], lbx=-limits, ubx=limits, lbg=0, ubg=0)
+sol = scp.solve(exact, [scp.soc(size, U, axis=0)], lbx=-limits, ubx=limits, lbg=0, ubg=0)
 
 thrusts = {
     "smoothed norm": np.linalg.norm(same["x"][X.numel() :].reshape(U.shape).full(), axis=0),

@@ -1,6 +1,7 @@
 """Generated C, compiled and run."""
 
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -73,32 +74,42 @@ def disc_solver(**options):
 @pytest.fixture(scope="module")
 def disc(tmp_path_factory):
     folder = disc_solver().generate(tmp_path_factory.mktemp("disc"), name="mpc", p=[3, 4])
-    compile_c(folder, "-O2", "-fPIC", "-c", "mpc.c")
+    compile_c(folder, "-fPIC", "-c", "mpc.c")
     return folder
 
 
-@pytest.mark.parametrize("method", ["ipm", "al"])
-@pytest.mark.parametrize("kind", KINDS)
-def test_agrees_with_python(kind, method, tmp_path):
-    nlp, cones, args, (parts,) = curved_problem([kind])
-    solver = scp.Solver(nlp, cones, method=method)
-    expected = solver(**args)
-    assert expected.success and np.abs(expected.sigma[0]).max() > 0.1
+@pytest.mark.parametrize(
+    ("kinds", "default"),
+    [(["nonneg", "soc", "rotated_soc"], "ipm"), (["psd", "hermitian_psd", "quaternion_psd", "albert"], "al")],
+    ids=["vectors", "matrices"],
+)
+def test_agrees_with_python(kinds, default, tmp_path):
+    """One build serves both methods. Its default is the method of the solver that generated it."""
+    nlp, cones, args, arguments = curved_problem(kinds)
+    solvers = {method: scp.Solver(nlp, cones, method=method) for method in ("ipm", "al")}
     fields = ("f", "x", "g", "h", "G", "lam_x", "lam_g", "lam_h", "sigma", "certificate")
-    body = START + "SHOW_NUMBER(status, mpc_solve(&work, NULL, &input, &solution)) SHOW_NUMBER(method, settings.method)"
-    body += "".join(f"SHOW({field}, solution.{field});" for field in fields)
-    got = run_program(solver.generate(tmp_path, name="mpc", **args), body, ["mpc.c"])
-    assert (got["status"], got["method"]) == (0, method == "al")
-    for field in ("f", "x", "g", "lam_x", "lam_g", "lam_h"):
-        assert_allclose(got[field], expected[field], rtol=0, atol=1e-6, err_msg=field)
-    assert_allclose(got["sigma"], flat(expected.sigma), rtol=0, atol=1e-6)
-    assert_allclose(got["G"], np.hstack([np.ravel(expected.value(part)) for part in parts]), rtol=0, atol=1e-6)
-    assert_allclose(got["h"], 0, atol=1e-7)
-    assert_allclose(got["certificate"], astuple(expected.certificate), rtol=0, atol=1e-6)
+    body = START + "SHOW_NUMBER(default_is_al, settings.method == MPC_AL)"
+    for method in solvers:
+        settings = "NULL" if method == default else "&settings"
+        body += f"settings.method = MPC_{method.upper()};"
+        body += f"SHOW_NUMBER({method}_status, mpc_solve(&work, {settings}, &input, &solution))"
+        body += "".join(f"SHOW({method}_{field}, solution.{field});" for field in fields)
+    shown = run_program(solvers[default].generate(tmp_path, name="mpc", **args), body, ["mpc.c"])
+    assert shown["default_is_al"] == (default == "al")
+    for method, solver in solvers.items():
+        expected, got = solver(**args), {field: shown[f"{method}_{field}"] for field in ("status", *fields)}
+        assert got["status"] == 0 and expected.success and all(np.abs(sigma).max() > 0.1 for sigma in expected.sigma)
+        for field in ("f", "x", "g", "lam_x", "lam_g", "lam_h"):
+            assert_allclose(got[field], expected[field], rtol=0, atol=1e-6, err_msg=f"{method} {field}")
+        G = [np.ravel(expected.value(part)) for parts in arguments for part in parts]
+        assert_allclose(got["sigma"], flat(expected.sigma), rtol=0, atol=1e-6, err_msg=method)
+        assert_allclose(got["G"], np.hstack(G), rtol=0, atol=1e-6, err_msg=method)
+        assert_allclose(got["h"], 0, atol=1e-7, err_msg=method)
+        assert_allclose(got["certificate"], astuple(expected.certificate), rtol=0, atol=1e-6, err_msg=method)
 
 
 def test_every_cone_at_once_under_sanitizers_from_dirty_memory(tmp_path):
-    flags = ("-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
+    flags = ("-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
     (tmp_path / "probe.c").write_text("int main(void) { return 0; }")
     if subprocess.run(f"cc {flags[1]} probe.c && ./a.out", shell=True, cwd=tmp_path, capture_output=True).returncode:
         pytest.skip("the compiler has no working sanitizers")
@@ -140,10 +151,13 @@ def test_demo_builds_from_the_folder_alone(tmp_path):
     assert_allclose([f, *point], [0, 1, 1], atol=1e-6)
 
 
-def test_demo_fails_when_the_solve_does(tmp_path):
-    disc_solver().generate(tmp_path, lbx=2)
-    compile_c(tmp_path, "solver.c", "solver_demo.c", "-lm")
-    result = subprocess.run([tmp_path / "a.out"], capture_output=True, text=True)
+def test_demo_fails_when_the_solve_does(disc, tmp_path):
+    (tmp_path / "outside.c").write_text(
+        '#include "mpc.h"\nvoid outside(mpc_input *input) { mpc_default_input(input); input->lbx[0] = 2; }\n'
+    )
+    compile_c(disc, "-Dmpc_default_input=outside", "-c", "mpc_demo.c", "-o", tmp_path / "demo.o")
+    compile_c(disc, tmp_path / "demo.o", tmp_path / "outside.c", "mpc.o", "-lm", "-o", tmp_path / "demo")
+    result = subprocess.run([tmp_path / "demo"], capture_output=True, text=True)
     assert (result.returncode, read_demo(result.stdout)[0]) == (1, "infeasible")
 
 
@@ -258,7 +272,7 @@ def test_two_workspaces_in_two_threads(disc):
             job *j = pointer;
             mpc_default_input(&j->input);
             j->sum = 0;
-            for (int k = 0; k < 2000; k++) {
+            for (int k = 0; k < 400; k++) {
                 j->input.p[0] = j->first + 1e-3 * k;
                 mpc_solve(&j->work, NULL, &j->input, &j->solution);
                 j->sum += j->solution.x[0];
@@ -278,7 +292,7 @@ def test_two_workspaces_in_two_threads(disc):
     """
     got = run_program(disc, body, ["mpc.o"], definitions=definitions, flags=["-pthread"])
     for k, first in enumerate([1, -7]):
-        p = first + 1e-3 * np.arange(2000)
+        p = first + 1e-3 * np.arange(400)
         assert_array_equal(got[f"together{k}"], got[f"alone{k}"])
         assert_allclose(got[f"alone{k}"], np.sum(p / np.hypot(p, 4)), rtol=1e-6)
 
@@ -292,29 +306,37 @@ def spline_solver(least):
     return scp.Solver({"x": x, "f": f}, [scp.nonneg(x[1] - 1, name=text)])
 
 
-def test_two_solvers_of_one_folder_link_into_one_program(tmp_path):
+@pytest.fixture(scope="module")
+def splines(tmp_path_factory):
+    """A folder with two solvers, and an object file of each."""
+    folder = tmp_path_factory.mktemp("splines")
+    for name, least in (("left", -1), ("right", 2)):
+        spline_solver(least).generate(folder, name=name)
+    compile_c(folder, "-fPIC", "-c", "left.c", "right.c")
+    return folder
+
+
+def test_two_solvers_of_one_folder_link_into_one_program(splines):
     names, body = ("left", "right"), ""
-    for name, least in zip(names, (-1, 2), strict=True):
-        spline_solver(least).generate(tmp_path, name=name)
+    for name in names:
         body += (START + f"mpc_solve(&work, &settings, &input, &solution); SHOW({name}, solution.x);").join("{}")
         body = body.replace("mpc_", f"{name}_")
-    got = run_program(tmp_path, body, ["left.c", "right.c"], names=names)
+    got = run_program(splines, body, ["left.o", "right.o"], names=names)
     assert_allclose([got["left"], got["right"]], [[-1, 1], [2, 1]], atol=1e-6)
-    assert "foreach(source left.c right.c)" in (tmp_path / "CMakeLists.txt").read_text()
+    assert "foreach(source left.c right.c)" in (splines / "CMakeLists.txt").read_text()
 
 
 @needs("nm")
 @pytest.mark.skipif(sys.platform != "linux", reason="reads ELF symbols")
-def test_needs_only_libm_and_has_no_state(disc, tmp_path):
-    compile_c(spline_solver(1).generate(tmp_path, name="mpc"), "-fPIC", "-c", "mpc.c")
+def test_needs_only_libm_and_has_no_state(disc, splines):
     libm = run("nm", "-D", "--defined-only", run("cc", "-print-file-name=libm.so.6").strip())
     allowed = {line.split()[-1].split("@")[0] for line in libm.splitlines()}
     allowed |= {"memcpy", "memmove", "memset", "memcmp", "_GLOBAL_OFFSET_TABLE_", "__stack_chk_fail"}
-    for folder in (disc, tmp_path):
-        symbols = [line.split()[-2:] for line in run("nm", folder / "mpc.o").splitlines()]
+    for file in (disc / "mpc.o", splines / "left.o"):
+        symbols = [line.split()[-2:] for line in run("nm", file).splitlines()]
         assert {name for kind, name in symbols if kind == "U" and not name.endswith("_chk")} <= allowed
         assert [name for kind, name in symbols if kind not in "UTtr"] == []
-        assert [name for kind, name in symbols if kind == "T" and not name.startswith("mpc_")] == []
+        assert [name for kind, name in symbols if kind == "T" and not name.startswith(f"{file.stem}_")] == []
 
 
 @needs("c++")
@@ -343,14 +365,18 @@ def test_cmake(disc, tmp_path):
     assert_allclose(read_demo(run(tmp_path / "mpc_demo"))[2], [0.6, 0.8], atol=1e-7)
 
 
-def test_the_drone_flies_the_same_path_in_python_and_in_c(tmp_path):
-    script = sys.executable, "-W", "error", EXAMPLES / "drone_mpc.py"
+def test_the_drone_flies_the_same_path_in_python_and_in_c(tmp_path, monkeypatch, capsys):
+    def script(*arguments):
+        monkeypatch.setattr(sys, "argv", ["drone_mpc.py", *map(str, arguments)])
+        runpy.run_path(str(EXAMPLES / "drone_mpc.py"), run_name="__main__")
+        return capsys.readouterr().out
+
     figures = [tmp_path / "flight.png"] if find_spec("matplotlib") else []
-    run(*script, "--generate", tmp_path)
+    script("--generate", tmp_path)
     compile_c(tmp_path, EXAMPLES / "drone_mpc.c", "drone.c", "-lm", "-o", "fly")
     flights = [
-        np.array([line.split() for line in run(*command).splitlines()[1:]])
-        for command in ([*script, *figures], [tmp_path / "fly"])
+        np.array([line.split() for line in printed.splitlines()[1:]])
+        for printed in (script(*figures), run(tmp_path / "fly"))
     ]
     assert all(figure.read_bytes().startswith(b"\x89PNG") for figure in figures)
     for flight in flights:

@@ -1,16 +1,16 @@
 """`jit=True`: the compiled model against CasADi's interpreter, and the cache."""
 
 import ctypes
+import multiprocessing
 import pickle
 import shutil
-import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import casadi as ca
 import numpy as np
 import pytest
-from c_programs import needs_c
+from c_programs import needs_c, run
 from numpy.testing import assert_allclose
 from staged_models import assert_matches_casadi, random_stages, shooting
 
@@ -152,14 +152,20 @@ def test_a_damaged_entry_is_built_again(compilations, cache):
     assert compilations() == 2
 
 
-def test_processes_share_one_cache(compilations, cache):
-    def start():
-        return subprocess.Popen([sys.executable, "-W", "error", "-c", SCRIPT], stdout=subprocess.PIPE, text=True)
+def solve_on_the_disc():
+    x = ca.SX.sym("x", 2)
+    return scp.solve({"x": x, "f": ca.sumsqr(x - ca.DM([3, 4]))}, [scp.soc(1, x)], jit=True).x
 
-    for process in [start() for _ in range(3)]:
-        assert_allclose(np.array(process.communicate(timeout=120)[0].split(), float), [0.6, 0.8], atol=1e-7)
+
+@pytest.mark.filterwarnings("ignore:.*use of fork.*:DeprecationWarning")
+def test_processes_share_one_cache(compilations, cache):
+    """Three forks race to build the entry, and a new interpreter finds it."""
+    with ProcessPoolExecutor(3, multiprocessing.get_context("fork")) as pool:
+        for future in [pool.submit(solve_on_the_disc) for _ in range(3)]:
+            assert_allclose(future.result(timeout=120), [0.6, 0.8], atol=1e-7)
     before = compilations()
-    assert start().communicate(timeout=120)[0]
+    printed = run(sys.executable, "-W", "error", "-c", SCRIPT)
+    assert_allclose(np.array(printed.split(), float), [0.6, 0.8], atol=1e-7)
     assert compilations() == before
     assert all(path.is_file() for path in cache.iterdir())
 

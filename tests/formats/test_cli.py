@@ -132,11 +132,10 @@ def test_the_version_says_whether_the_c_library_is_there(capsys, monkeypatch, av
     assert capsys.readouterr().out.splitlines()[1].startswith(f"C library: {state}")
 
 
-def test_a_missing_file_gets_one_line(tmp_path):
-    done = subprocess.run([*COMMAND, "solve", tmp_path / "missing.cbf"], capture_output=True, text=True)
-    assert done.returncode == 2
-    assert done.stderr.startswith("casadi-scp: error: ")
-    assert done.stderr.count("\n") == 1
+def test_a_missing_file_gets_one_line(tmp_path, capfd):
+    assert cli.main(["solve", str(tmp_path / "missing.cbf")]) == 2
+    errors = capfd.readouterr().err
+    assert errors.startswith("casadi-scp: error: ") and errors.count("\n") == 1
 
 
 @posix_only

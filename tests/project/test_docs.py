@@ -1,12 +1,14 @@
 """The Python blocks of the README and the manual run as written, and their links lead somewhere."""
 
 import re
-import subprocess
+import runpy
 import sys
 from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
+
+import casadi_scp as scp
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -57,9 +59,14 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     script = tmp_path / f"{page.stem}_page.py"
     script.write_text(source, "utf-8")
     monkeypatch.setenv("MPLBACKEND", "agg")
-    command = [sys.executable, "-W", "error", script.name]
-    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
-    assert result.returncode == 0, result.stderr
+    monkeypatch.chdir(tmp_path)
+    try:
+        names = runpy.run_path(str(script), run_name="__main__")  # a page's own assertions and warnings raise
+    finally:
+        scp.unregister()
+        if "matplotlib.pyplot" in sys.modules:
+            sys.modules["matplotlib.pyplot"].close("all")
+    assert names["scp"] is scp
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
