@@ -24,6 +24,8 @@ def clique_cost(order: int, parts: int, above: int = 0, below: int = 0) -> float
     rows, variables = coordinates(order, parts), above + below
     if variables**2 > 4 * rows * (rows + variables):
         # The clique's rows stay in the Newton matrix, joined to each other and to each variable.
-        return in_cone + _A_PAIR * rows * (rows + 2 * variables) + _A_TRIPLE * rows**2 * (rows + 3 * variables)
-    # They are condensed, which joins all the variables. Those above are eliminated at the parent's cost.
-    return in_cone + _A_PAIR * variables**2 + _A_TRIPLE * (variables**3 - above**3)
+        in_matrix = _A_PAIR * rows * (rows + 2 * variables) + _A_TRIPLE * rows**2 * (rows + 3 * variables)
+    else:
+        # They are condensed, which joins all the variables. Those above are eliminated at the parent's cost.
+        in_matrix = _A_PAIR * variables**2 + _A_TRIPLE * (variables**3 - above**3)
+    return in_cone + in_matrix
