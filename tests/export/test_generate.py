@@ -359,7 +359,7 @@ def test_cmake(disc, tmp_path):
     folder, x = shutil.copytree(disc, tmp_path / "source"), ca.SX.sym("x")
     for keyword in ("IN", "RANGE"):  # the first in the list of solvers, where foreach would take it for a keyword
         scp.Solver({"x": x, "f": x**2}).generate(folder, name=keyword)
-    run(cmake, "-S", folder, "-B", tmp_path, "-DCMAKE_BUILD_TYPE=Debug")
+    run(cmake, "-S", folder, "-B", tmp_path, "-DCMAKE_BUILD_TYPE=Debug", "-DCMAKE_C_FLAGS_DEBUG=-O0")
     run(cmake, "--build", tmp_path, "--target", "mpc_demo")
     assert all((tmp_path / "CMakeFiles" / f"{keyword}_solver.dir").is_dir() for keyword in ("IN", "RANGE"))
     assert_allclose(read_demo(run(tmp_path / "mpc_demo"))[2], [0.6, 0.8], atol=1e-7)

@@ -59,10 +59,11 @@ class Design(ca.Opti):
         return reader.value(ca.veccat(self.v, self.f, self.g, self.lam_g, *map(self.dual, self.limits)))
 
 
-def test_importing_the_package_changes_nothing():
+def test_importing_the_package_changes_nothing_and_needs_no_matplotlib():
     program = (
-        "import casadi; before = dict(vars(casadi._casadi)); import casadi_scp.cli; "
-        "assert vars(casadi._casadi) == before and not casadi.has_nlpsol('scp')"
+        "import casadi, sys; sys.modules['matplotlib'] = None; "
+        "before = dict(vars(casadi._casadi)), casadi.Opti.__init__; import casadi_scp.cli; "
+        "assert (vars(casadi._casadi), casadi.Opti.__init__) == before and not casadi.has_nlpsol('scp')"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
 

@@ -1,7 +1,6 @@
 """Runs each example, and checks its result with NumPy and SciPy alone."""
 
 import runpy
-import subprocess
 import sys
 from importlib.util import find_spec
 from pathlib import Path
@@ -57,10 +56,12 @@ def test_the_rocket_lands_when_its_thrust_is_simulated(run):
     assert np.sum((size > 101e3) & (size < 249e3)) <= 2
 
 
-def test_the_rocket_prints_its_certificate_without_matplotlib():
-    program = "import runpy, sys; sys.modules['matplotlib'] = None; runpy.run_path(sys.argv.pop())"
-    command = [sys.executable, "-W", "error", "-c", program, str(EXAMPLES / "rocket_landing.py")]
-    lines = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout.splitlines()
+def test_the_rocket_prints_its_certificate_without_matplotlib(monkeypatch, capsys):
+    for module in ("matplotlib", "matplotlib.pyplot"):
+        monkeypatch.setitem(sys.modules, module, None)
+    monkeypatch.setattr(sys, "argv", ["rocket_landing.py"])
+    runpy.run_path(str(EXAMPLES / "rocket_landing.py"))
+    lines = capsys.readouterr().out.splitlines()
     certificate = {name: float(value) for name, value in map(str.split, lines[2:-1])}
     assert lines[0].startswith("solved") and certificate["error"] <= 1e-8 and "complementarity" in certificate
 
