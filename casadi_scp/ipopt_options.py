@@ -193,11 +193,14 @@ def _observer(callback: Any) -> Callable[[Any], bool]:
 
 
 def _call_back(callback: ca.Function, record: Any) -> bool:
-    """Returns whether the callback asks to stop. It takes the outputs of nlpsol, of which a record lacks lam_p."""
+    """Returns whether the callback asks to stop. It takes the outputs of nlpsol.
+
+    It gets NaN for lam_p, which a record lacks, and for an input that it has given another size.
+    """
     inputs = []
     for k, name in enumerate(ca.nlpsol_out()[: callback.n_in()]):
         shape = callback.size_in(k)
-        is_given = name != "lam_p" and 0 not in shape
-        inputs.append(np.reshape(record[name], shape, order="F") if is_given else np.full(shape, np.nan))
+        fits = name != "lam_p" and np.size(record[name]) == math.prod(shape)
+        inputs.append(np.reshape(record[name], shape, order="F") if fits else np.full(shape, np.nan))
     outputs = callback.call(inputs)
     return bool(outputs) and not outputs[0].is_zero()
