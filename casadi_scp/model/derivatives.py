@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .degree import AFFINE, CONSTANT, GENERAL, QUADRATIC
-from .expressions import Indices, is_plain
+from .dependence import vanishing_entries
+from .expressions import Indices
 from .lock import SYMBOLIC_WORK
 from .matrices.forms import affine_jacobian, quadratic_hessian
 from .stages.assembly import Assembly, Numbers, Secants
@@ -154,22 +155,10 @@ def _foreign_values(foreign: Foreign) -> list[Kernel]:
 
 
 def _zero_rows(m: int, affine_rows: Indices, stages: list[Stage], jacobian_row: Indices) -> NDArray[np.bool_]:
-    zero = np.ones(m, dtype=bool)
-    zero[affine_rows] = zero[jacobian_row] = False
+    """The rows of c to which nothing adds but what is proved to be zero."""
+    is_zero = np.ones(m, dtype=bool)
+    is_zero[affine_rows] = is_zero[jacobian_row] = False
     for stage in stages:
-        if zero[stage.rows].any():
-            zero[stage.rows] &= _vanishing(stage)[:, None]
-    return zero
-
-
-def _vanishing(stage: Stage) -> NDArray[np.bool_]:
-    """The stage's rows that are zero whatever its inputs."""
-    if isinstance(stage.c, ca.SX):
-        flags = np.zeros(stage.c.numel(), dtype=bool)
-        flags[ca.sparsify(stage.c).row()] = True
-        return ~flags
-    function = ca.Function("rows", [stage.x, stage.p], [stage.c])
-    if not is_plain(function):
-        return np.zeros(stage.c.numel(), dtype=bool)
-    depends = np.array(ca.which_depends(stage.c, ca.vertcat(stage.x, stage.p), 1, True), dtype=bool)
-    return ~depends & (function(0, 0).full().ravel() == 0)
+        if is_zero[stage.rows].any():
+            is_zero[stage.rows[~vanishing_entries(stage.c, [stage.x, stage.p])]] = False
+    return is_zero

@@ -11,6 +11,7 @@ import numpy as np
 from ..algebra import Cone, Nonnegative, Product
 from ..errors import ModelError, suggestion
 from .constraints import Batch, Constraint, Placement
+from .dependence import is_analytic, reads_input
 from .derivatives import Derivatives, differentiate
 from .expressions import Expression, Vector, as_column, as_expression, dense, is_transparent, refuse_comparison
 from .lock import SYMBOLIC_WORK
@@ -229,12 +230,13 @@ def _symmetry_check(x: Expression, p: Expression, mirrors: list[Any]) -> Symmetr
         raise
     if not check.pending:
         return check
+    # Random values of p say nothing of the others if the matrix has a kink, a step or a table.
+    check.conditional = reads_input(check.function, 1) and not is_analytic(check.function)
     # An integrator or a Callback may be undefined outside the bounds, so it waits for a call.
     if not is_transparent(check.function):
-        check.conditional = any(check.function.jac_sparsity(k, 1).nnz() for k in range(check.function.n_out()))
         return check
     faults, check.pending = check.faults(check.generic_points())
-    check.conditional = bool(faults)
+    check.conditional |= bool(faults)
     # A matrix of parameters may be given symmetric or skew values, as ones and zeros are.
     for value in (1.0, 0.0) if faults else ():
         remaining, _ = check.faults([point, np.full(p.numel(), value)] for point, _ in check.generic_points())
