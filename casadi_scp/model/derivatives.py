@@ -16,14 +16,15 @@ from .dependence import vanishing_entries
 from .expressions import Indices
 from .lock import SYMBOLIC_WORK
 from .matrices.forms import affine_jacobian, quadratic_hessian
-from .stages.assembly import Assembly, Numbers, Secants
+from .stages.assembly import Assembly, Known
 from .stages.calculus import StageDerivatives, differentiate_polynomial, differentiate_stage
 from .stages.foreign import Foreign, separate
 from .stages.kernels import WEIGHT, Kernel, P, Pass, X, Y
-from .stages.plain import plain_part
+from .stages.plain import Plain, plain_part
 from .stages.program import Program, compile_program
+from .stages.records import Triplets
+from .stages.secants import Secants
 from .stages.stage import Stage, whole_stage
-from .stages.terms import Terms
 from .stages.values import whole_values
 
 
@@ -39,18 +40,18 @@ class Derivatives:
     The curvature of `secants` is missing from it; the runtime estimates that.
     """
 
-    passes: tuple[Pass, Pass, Pass]
+    passes: tuple[Pass, Pass, Pass]  # constants, values and varying
     secants: Secants
-    values: ca.Function
-    jacobian_row: Indices  # sorted by column, then by row
+    values: ca.Function  # the model's, or its expansion if all of it was expanded
+    jacobian_row: Indices  # [nonzero] sorted by column, then by row
     jacobian_column: Indices
-    jacobian_varying: Indices
-    hessian_row: Indices
+    jacobian_varying: Indices  # the nonzeros that the varying pass gives, in order
+    hessian_row: Indices  # [entry]
     hessian_column: Indices
-    n_hessian_constant: int
+    n_hessian_constant: int  # these entries are still to be multiplied by w
     quadratic: bool  # f is at most quadratic
     row_degree: Indices  # of each row of c, by degree.py. A row with a step is GENERAL, though its slope is constant.
-    zero_rows: NDArray[np.bool_]  # rows of c that vanish identically
+    zero_rows: NDArray[np.bool_]  # rows of c that are proved to vanish for all x and p
     _built: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -72,9 +73,10 @@ class Derivatives:
         return self._once("varying", lambda: self._function("varying", self.passes[2], [X, P, WEIGHT, Y]))
 
     def _function(self, name: str, evaluation: Pass, sources: list[int]) -> ca.Function:
+        """A pass as CasADi evaluates it, where there is no C library."""
         sizes = {X: self.values.nnz_in(0), P: self.values.nnz_in(1), WEIGHT: 1, Y: self.values.nnz_out(1)}
         symbols = {source: ca.MX.sym("source", sizes[source]) for source in sources}
-        outputs = evaluation.expressions(symbols)[:3]
+        outputs = evaluation.expressions(symbols)[:3]  # without the slopes, which only the runtime uses
         if evaluation.chain is not None:  # CasADi's gradient takes the place of the chain's
             f, _ = self.values.call([symbols[X], symbols[P]], self.values.is_a("MXFunction"), False)
             outputs[0] = ca.gradient(f, symbols[X])
@@ -95,18 +97,14 @@ def differentiate(values: ca.Function, expand: bool | None, hessian: str, parts:
     plain = plain_part(function, foreign, m, hessian)
 
     stages = [(stage, differentiate_stage(stage, plain.is_quadratic, hessian)) for stage in plain.stages]
-    value_pass, known, row_degree = plain.values, plain.known, plain.row_degree.copy()
+    value_pass, known = plain.values, plain.known
     if foreign is not None:
-        foreign_stages, known = _foreign_stages(foreign, plain.is_quadratic, hessian, known)
-        stages += foreign_stages
+        polynomial, known = _polynomial_stage(foreign, plain.is_quadratic, known)
+        stages += [polynomial, _general_stage(foreign, plain.is_quadratic, hessian)]
         value_pass = replace(value_pass, kernels=value_pass.kernels + _foreign_values(foreign))
     elif function is not None and parts is None:
         values = function
     assembly = Assembly(n, m, known, stages)
-    if foreign is not None:
-        has_slope = np.isin(foreign.affine.places, assembly.jacobian_row)
-        row_degree[foreign.affine.places] = np.where(has_slope, AFFINE, CONSTANT)
-        row_degree[foreign.curved.places] = GENERAL
     return Derivatives(
         passes=(assembly.constants(), value_pass, assembly.varying()),
         secants=assembly.secants,
@@ -118,34 +116,54 @@ def differentiate(values: ca.Function, expand: bool | None, hessian: str, parts:
         hessian_column=assembly.hessian_column,
         n_hessian_constant=assembly.n_hessian_constant,
         quadratic=plain.is_quadratic,
-        row_degree=row_degree,
-        zero_rows=_zero_rows(m, plain.affine_rows, [stage for stage, _ in stages], assembly.jacobian_row),
+        row_degree=_row_degrees(plain, foreign, assembly.jacobian_row),
+        zero_rows=_zero_rows(m, plain.rows_with_leaves, [stage for stage, _ in stages], assembly.jacobian_row),
     )
 
 
-def _foreign_stages(
-    foreign: Foreign, is_quadratic: bool, hessian: str, known: Numbers
-) -> tuple[list[tuple[Stage, StageDerivatives]], Numbers]:
-    """One stage for what has constant matrices and one for the rest, and `known` with the matrices that are numbers."""
-    x, p, none = foreign.x, foreign.p, type(foreign.x)(0, 1)
-    quadratic, general = (foreign.terms, none) if is_quadratic or foreign.degree <= AFFINE else (none, foreign.terms)
-    affine, curved, is_mx = foreign.affine, foreign.curved, isinstance(x, ca.MX)
-    jacobian = affine_jacobian(x, p, affine.values) if is_mx and affine.places.size else None
-    curvature = quadratic_hessian(x, p, quadratic) if is_mx and foreign.degree == QUADRATIC and is_quadratic else None
+def _has_polynomial_terms(foreign: Foreign, is_quadratic: bool) -> bool:
+    """The Hessian of the objective is constant as a whole or not at all, but affine terms have none."""
+    return is_quadratic or foreign.degree <= AFFINE
+
+
+def _polynomial_stage(
+    foreign: Foreign, is_quadratic: bool, known: Known
+) -> tuple[tuple[Stage, StageDerivatives], Known]:
+    """The foreign rows and terms whose matrices are constant. Matrices of numbers are added to `known`."""
+    x, p, rows, none = foreign.x, foreign.p, foreign.affine, type(foreign.x)(0, 1)
+    terms = foreign.terms if _has_polynomial_terms(foreign, is_quadratic) else none
+    has_hessian = is_quadratic and foreign.degree == QUADRATIC
+    is_mx = isinstance(x, ca.MX)
+    jacobian = affine_jacobian(x, p, rows.values) if is_mx and rows.places.size else None
+    hessian = quadratic_hessian(x, p, terms) if is_mx and has_hessian else None
     if jacobian is not None:
-        known = replace(known, jacobian=Terms.joined(known.jacobian, _terms_of_matrix(jacobian, affine.places)))
-    if curvature is not None:
-        known = replace(known, hessian=Terms.joined(known.hessian, _terms_of_matrix(curvature, np.arange(x.numel()))))
-
-    polynomial = whole_stage(x, p, quadratic, affine.values, none, affine.places)
-    rest = whole_stage(x, p, general, curved.values, foreign.residuals, curved.places)
-    with_hessian = curvature is None and foreign.degree == QUADRATIC
-    first = differentiate_polynomial(polynomial, with_hessian, jacobian is None)
-    return [(polynomial, first), (rest, differentiate_stage(rest, False, hessian))], known
+        known = replace(known, jacobian=known.jacobian.followed_by(_triplets(jacobian, rows.places)))
+    if hessian is not None:
+        known = replace(known, hessian=known.hessian.followed_by(_triplets(hessian, np.arange(x.numel()))))
+    stage = whole_stage(x, p, terms, rows.values, none, rows.places)
+    return (stage, differentiate_polynomial(stage, has_hessian and hessian is None, jacobian is None)), known
 
 
-def _terms_of_matrix(matrix: sparse.coo_matrix, rows: Indices) -> Terms:
-    return Terms(rows[matrix.row], matrix.col.astype(int), matrix.data)
+def _general_stage(foreign: Foreign, is_quadratic: bool, hessian: str) -> tuple[Stage, StageDerivatives]:
+    """The other foreign rows and terms."""
+    terms = type(foreign.x)(0, 1) if _has_polynomial_terms(foreign, is_quadratic) else foreign.terms
+    stage = whole_stage(foreign.x, foreign.p, terms, foreign.curved.values, foreign.residuals, foreign.curved.places)
+    return stage, differentiate_stage(stage, False, hessian)
+
+
+def _triplets(matrix: sparse.coo_matrix, rows: Indices) -> Triplets:
+    """`rows` has the model's row for each of the matrix."""
+    return Triplets(rows[matrix.row], matrix.col.astype(int), matrix.data)
+
+
+def _row_degrees(plain: Plain, foreign: Foreign | None, jacobian_row: Indices) -> Indices:
+    degree = plain.row_degree.copy()
+    if foreign is not None:
+        # The operations say that these rows are affine. Only then does the lack of a slope make one constant.
+        has_slope = np.isin(foreign.affine.places, jacobian_row)
+        degree[foreign.affine.places] = np.where(has_slope, AFFINE, CONSTANT)
+        degree[foreign.curved.places] = GENERAL
+    return degree
 
 
 def _foreign_values(foreign: Foreign) -> list[Kernel]:
@@ -154,10 +172,10 @@ def _foreign_values(foreign: Foreign) -> list[Kernel]:
     return whole_values(whole_stage(foreign.x, foreign.p, none, c, none, places), foreign.objective)
 
 
-def _zero_rows(m: int, affine_rows: Indices, stages: list[Stage], jacobian_row: Indices) -> NDArray[np.bool_]:
+def _zero_rows(m: int, rows_with_leaves: Indices, stages: list[Stage], jacobian_row: Indices) -> NDArray[np.bool_]:
     """The rows of c to which nothing adds but what is proved to be zero."""
     is_zero = np.ones(m, dtype=bool)
-    is_zero[affine_rows] = is_zero[jacobian_row] = False
+    is_zero[rows_with_leaves] = is_zero[jacobian_row] = False
     for stage in stages:
         if is_zero[stage.rows].any():
             is_zero[stage.rows[~vanishing_entries(stage.c, [stage.x, stage.p])]] = False

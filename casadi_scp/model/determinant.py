@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import ModelError
 from .expressions import as_expression, nonzeros
-from .model import SYMBOLIC_WORK
+from .lock import SYMBOLIC_WORK
 
 _ASYMMETRY = 1e-6  # of the diagonal's size; it changes the result by its square
 

@@ -65,7 +65,8 @@ class BoundFunction:
 def bind_program(program: Program) -> dict[str, Any]:
     """A program with memory of its own, as the extension takes it. For one thread at a time."""
     spare = np.empty(program.registers + _ALIGNMENT // 8)
-    registers = spare[-spare.ctypes.data % _ALIGNMENT // 8 :]
+    bytes_to_boundary = -spare.ctypes.data % _ALIGNMENT
+    registers = spare[bytes_to_boundary // 8 :]
     with SYMBOLIC_WORK:
         bound = [BoundFunction(function, registers) for function in program.calls]
     memory = {"registers": registers, "scratch": np.empty(program.scratch)}
@@ -88,8 +89,12 @@ class _BoundPass:
         for array, argument in zip(self._inputs, arguments, strict=True):
             array[:] = argument
         outputs = [np.empty(size) for size in self._sizes]
-        extension.evaluate(self._program, self._which, (*self._inputs, *[None] * 3)[:4], (*outputs, None)[:3])
+        extension.evaluate(self._program, self._which, _padded(self._inputs, 4), _padded(outputs, 3))
         return outputs
+
+
+def _padded(arrays: list[Vector], count: int) -> tuple[Vector | None, ...]:
+    return *arrays, *[None] * (count - len(arrays))
 
 
 def _bound_passes(derivatives: Derivatives) -> list[BoundFunction | _BoundPass]:
@@ -129,8 +134,9 @@ class Evaluator:
         n, m = derivatives.values.nnz_in(0), derivatives.values.nnz_out(1)
         self._jacobian_pattern, _ = _pattern((m, n), derivatives.jacobian_row, derivatives.jacobian_column)
         row, column = derivatives.hessian_row, derivatives.hessian_column
-        self._copies = np.r_[np.arange(row.size), np.flatnonzero(row != column)]  # of the upper triangle's entries
-        mirrored = self._copies[row.size :]
+        # The whole matrix lists the upper triangle's entries, and then those off the diagonal again, mirrored.
+        mirrored = np.flatnonzero(row != column)
+        self._upper_entry = np.r_[np.arange(row.size), mirrored]
         self._hessian_pattern, self._places = _pattern(
             (n, n), np.r_[row, column[mirrored]], np.r_[column, row[mirrored]]
         )
@@ -152,7 +158,7 @@ class Evaluator:
         return Expansion(x, *self.values(x), gradient, _filled(self._jacobian_pattern, entries), hessian)
 
     def _symmetric(self, upper: Vector) -> sparse.csc_matrix:
-        entries = np.bincount(self._places, upper[self._copies], self._hessian_pattern.indices.size)
+        entries = np.bincount(self._places, upper[self._upper_entry], self._hessian_pattern.indices.size)
         return _filled(self._hessian_pattern, entries.astype(float, copy=False))
 
 

@@ -56,7 +56,7 @@ class Model:
         x, p = as_column(x), as_column(p)
         named = {"nlp['f']": [f], "nlp['r']": [r], "nlp['g']": [g], "nlp['h']": [h], **blocks}
         self.values = _function_of(x, p, [f + ca.sumsqr(r) / 2 if r.numel() else f, c], named)
-        self._parts = None
+        self._parts = None  # (x, p) -> f without |r|^2 / 2, c and r
         if hessian == "gauss_newton" and r.numel():
             self._parts = ca.Function("parts", [x, p], [f, c, r])
         self._symmetry = _symmetry_check(x, p, mirrors)
@@ -80,6 +80,7 @@ class Model:
         return self.once("derivatives", lambda: differentiate(self.values, self._expand, self._hessian, self._parts))
 
     def exact_derivatives(self) -> Derivatives:
+        """With the exact Hessian, whatever the option."""
         if self._hessian != "gauss_newton" and not self.derivatives().secants.row.size:
             return self.derivatives()
         return self.once("exact_derivatives", lambda: differentiate(self.values, self._expand, "exact", None))
@@ -175,29 +176,25 @@ def _is_list_of_sets(entry: Any) -> bool:
 
 
 def _place(entries: list[Any], stacked: Expression, kind: type) -> tuple[list[Placement], _Named, list[Any]]:
-    """Each entry's place in G, the named pieces of G, and the matrices whose symmetry must be checked."""
-    taken = sum(entry.dim for entry in entries if isinstance(entry, Cone))
+    """Each entry's place in G, the named pieces of G in order, and the matrices whose symmetry must be checked.
+
+    An entry is a Constraint, which brings its rows, or a Cone, which takes the next rows of `stacked`.
+    """
+    is_set = [not isinstance(entry, Constraint) for entry in entries]
+    _require_rows_for_sets([(k, entry) for k, entry in enumerate(entries) if is_set[k]], stacked.numel())
     placements, mirrors = [], []
     blocks: dict[str, Sequence[Expression]] = {}
-    start = run_start = used = 0
+    start = 0  # in G
+    run_start = run_stop = 0  # in `stacked`, of the latest run of sets
     for k, entry in enumerate(entries):
-        if not isinstance(entry, Constraint | Cone):
-            raise ModelError(
-                f"cones[{k}] is a {type(entry).__name__}. Use a constraint such as scp.soc(t, v) or scp.psd(M), "
-                "or a set such as scp.SecondOrder(3) for rows of nlp['G']."
-            )
-    if taken != stacked.numel():
-        raise ModelError(f"nlp['G'] has {stacked.numel()} rows, but the sets in cones take {taken}.")
-    for k, entry in enumerate(entries):
-        if isinstance(entry, Cone):
+        if is_set[k]:
             placements.append(Placement(f"cones[{k}] ({entry!r})", entry, start))
+            run_stop += entry.dim
             # A run of sets stays one piece, since a graph with thousands of splits is slow to differentiate.
-            if not k or not isinstance(entries[k - 1], Cone):
-                run_start = used
-            used += entry.dim
-            if k + 1 == len(entries) or not isinstance(entries[k + 1], Cone):
-                rows = stacked if used - run_start == stacked.numel() else stacked[run_start:used]
-                blocks[f"nlp['G'][{run_start}:{used}]"] = [rows]
+            if k + 1 == len(entries) or not is_set[k + 1]:
+                rows = stacked if run_stop - run_start == stacked.numel() else stacked[run_start:run_stop]
+                blocks[f"nlp['G'][{run_start}:{run_stop}]"] = [rows]
+                run_start = run_stop
         else:
             label = f"cones[{k}] ({entry.kind if entry.name is None else repr(entry.name)})"
             for part in entry.parts:
@@ -207,6 +204,18 @@ def _place(entries: list[Any], stacked: Expression, kind: type) -> tuple[list[Pl
             mirrors += [(mirror, _as_kind(matrix, kind)) for mirror, matrix in entry._mirrors(label)]
         start += placements[-1].cone.dim
     return placements, blocks, mirrors
+
+
+def _require_rows_for_sets(sets: list[tuple[int, Any]], rows: int) -> None:
+    """`sets` are the entries of `cones` that are no Constraint, each with its position."""
+    for k, entry in sets:
+        if not isinstance(entry, Cone):
+            raise ModelError(
+                f"cones[{k}] is a {type(entry).__name__}. Use a constraint such as scp.soc(t, v) or scp.psd(M), "
+                "or a set such as scp.SecondOrder(3) for rows of nlp['G']."
+            )
+    if (taken := sum(entry.dim for _, entry in sets)) != rows:
+        raise ModelError(f"nlp['G'] has {rows} rows, but the sets in cones take {taken}.")
 
 
 def _function_of(x: Expression, p: Expression, outputs: list[Expression], named: _Named) -> ca.Function:
@@ -223,6 +232,7 @@ def _function_of(x: Expression, p: Expression, outputs: list[Expression], named:
 
 
 def _symmetry_check(x: Expression, p: Expression, mirrors: list[Any]) -> SymmetryCheck:
+    """Refuses a matrix that is not symmetric at random points. The result says what each call must still check."""
     try:
         check = SymmetryCheck([x, p], mirrors)
     except RuntimeError:  # a free symbol above the diagonal, which G never reads

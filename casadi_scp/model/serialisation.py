@@ -17,6 +17,7 @@ def serialised(function: ca.Function) -> bytes | None:
         return None
     if len(text) % 2:
         return None
+    # The letters a to p stand for the low four bits of a byte, and then for the high four.
     pairs = np.frombuffer(text, dtype="<u2") - int.from_bytes(b"aa", "little")
     if np.bitwise_or.reduce(pairs) & 0xF0F0:
         return None
@@ -31,7 +32,10 @@ def may_have_own_derivatives(function: ca.Function) -> bool:
 
 
 def _lists_derivatives(function: ca.Function) -> bool | None:
-    """Of the derivatives in its cache, those that the user gave are serialised. Its maps are there too."""
+    """Of the derivatives in its cache, those that the user gave are serialised. None if it cannot be serialised.
+
+    Derivatives that CasADi made are only in the cache, as are its maps.
+    """
     names = [name for name in function.cache() if not re.fullmatch(rf"map\d+_{re.escape(function.name())}", name)]
     if not names:
         return False

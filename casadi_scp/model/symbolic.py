@@ -15,6 +15,7 @@ _ROWS_AT_A_TIME = 16
 
 
 def jacobian(column: Expression, x: Expression) -> Expression:
+    """As casadi.jacobian. Here a cost is the nodes that are swept, times the sweeps."""
     nodes = ca.n_nodes(column)
     if nodes * min(column.numel(), x.numel()) > _QUICK:
         pattern = ca.jacobian_sparsity(column, x)
@@ -25,6 +26,7 @@ def jacobian(column: Expression, x: Expression) -> Expression:
 
 
 def hessian(gradient: Expression, x: Expression) -> Expression:
+    """The whole symmetric Jacobian of a gradient."""
     nodes = ca.n_nodes(gradient)
     if nodes * x.numel() > _QUICK:
         pattern = ca.jacobian_sparsity(gradient, x)

@@ -8,7 +8,8 @@ import casadi as ca
 
 from ..errors import ModelError
 from .expressions import Expression, Vector, as_expression, from_vector
-from .model import SYMBOLIC_WORK, Model
+from .lock import SYMBOLIC_WORK
+from .model import Model
 
 
 def value_at(model: Model, expression: Any, x: Vector, p: Vector) -> Any:

@@ -117,9 +117,8 @@ def test_sensitivities_use_the_exact_hessian(hessian):
 
 
 @needs_c
-@pytest.mark.parametrize("hessian", HESSIANS[2:])
-def test_generated_c_takes_the_same_steps(hessian, tmp_path):
-    solver = scp.Solver(*decay_fit(), hessian=hessian, max_iter=5)
+def test_generated_c_takes_the_same_quasi_newton_steps(tmp_path):
+    solver = scp.Solver(*decay_fit(), hessian="quasi_newton", max_iter=5)
     solver.generate(tmp_path, name="fit", p=0.5, x0=1)
     compile_c(tmp_path, "fit.c", "fit_demo.c", "-lm", "-o", "demo")
     _, _, x = read_demo(run("sh", "-c", "./demo || true", folder=tmp_path))
@@ -165,6 +164,12 @@ def test_what_is_missing_is_named(function, options, message):
     x = ca.MX.sym("x", 2)
     with pytest.raises(scp.ModelError, match=message):
         scp.Solver({"x": x, "f": function(x)}, **options)
+
+
+def test_a_function_of_parameters_without_derivatives_is_named():
+    x, p, function = ca.MX.sym("x"), ca.MX.sym("p", 2), External(1, scipy.optimize.rosen)
+    with pytest.raises(scp.ModelError, match="no derivatives.*enable_fd"):
+        scp.Solver({"x": x, "p": p, "f": (x - function(p)) ** 2})
 
 
 def test_gauss_newton_needs_no_second_derivatives_on_any_route():

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import casadi_scp as scp
+from casadi_scp.model import memory
 
 
 @pytest.fixture(params=[ca.SX, ca.MX], ids=["SX", "MX"])
@@ -181,7 +182,8 @@ def test_value_and_certify(m):
     refused("lam_g[0] is nan", scp.certify, m.nlp, x=0, lam_g=np.nan)
 
 
-def test_a_problem_too_large_for_memory_is_refused_with_the_estimate():
-    x = ca.MX.sym("x", 600 * 601 // 2)
+def test_a_problem_too_large_for_memory_is_refused_with_the_estimate(monkeypatch):
+    monkeypatch.setattr(memory, "_ADDRESSABLE", 2**27)
+    x = ca.MX.sym("x", 120 * 121 // 2)
     with pytest.raises(scp.ModelError, match=r"too large: .* about \d.* GB"):
-        scp.Solver({"x": x, "f": ca.sum1(x), "G": x}, [scp.PSD(600)])
+        scp.Solver({"x": x, "f": ca.sum1(x), "G": x}, [scp.PSD(120)])

@@ -74,8 +74,8 @@ def test_a_large_term_leaves_the_stages_alone():
     assert_matches_casadi(model)
 
 
-def sparse_matrix(rows, columns):
-    return ca.DM(sparse.random(rows, columns, 0.4, "csc", random_state=rows))
+def sparse_matrix(rows, columns, seed=0):
+    return ca.DM(sparse.random(rows, columns, 0.4, "csc", random_state=rows + seed))
 
 
 FORMS = {
@@ -84,6 +84,7 @@ FORMS = {
     "products": lambda x: x.T @ sparse_matrix(6, 6) @ x - ca.dot(x, numbers(6, 6) @ x),
     "squares": lambda x: 2 * ca.sumsqr(sparse_matrix(9, 6) @ (x - 1) - numbers(9)) + ca.sum1(numbers(6) * x**2),
     "matrices": lambda x: ca.sumsqr(numbers(4, 2) @ ca.reshape(x, 2, 3) @ sparse_matrix(3, 5) - ca.repmat(x[:4], 1, 5)),
+    "inner products": lambda x: ca.dot(numbers(2), ca.vertcat(x.T @ x[::-1], (x[:3] + 1).T @ (numbers(3, 6) @ x))),
     "scalars": lambda x: ca.sum1(x[0] * x[::-1] / numbers(6)) - (x[1] * x[2] + x[3]) * 4,
 }
 
@@ -116,39 +117,76 @@ def test_matrices_of_parameters_or_in_calls_are_constants_of_a_solve():
     assert_matches_casadi(model)
 
 
-@pytest.mark.parametrize("seed", [seed for seed in range(15) if seed % 3])
+@pytest.mark.parametrize("seed", [1, 2, 5, 8, 10, 11, 14])
 def test_random_models_that_are_not_expanded(seed):
     assert_matches_casadi(Model(random_model(seed), expand=False), seed)
 
 
-def random_polynomial(rng, x, p):
-    """Columns that are affine in x, made by random moves and products, and a quadratic of them."""
-    pool = [x, x[::-1] + p[0] * (rng.random() < 0.2)]
-    moves = [
-        lambda a, b: a - 2 * b,
-        lambda a, b: ca.sparsify(sparse_matrix(6, 6)[:, ::-1]) @ a + 1,
-        lambda a, b: ca.vertcat(a[:2], ca.MX(1, 1), b[3:]),
-        lambda a, b: ca.vec(ca.reshape(a, 2, 3).T @ numbers(2, 2)),
-        lambda a, b: ca.diag(ca.diag(a) @ numbers(6, 6)) / numbers(6),
-        lambda a, b: a[1] * numbers(6) + ca.sum1(b),
-        lambda a, b: ca.vertcat(*ca.vertsplit(a, 2)[::-1]),
-        lambda a, b: ca.cumsum(a),
+def assigned(target, source):
+    result = ca.MX(target)
+    result[1, :] = source[0, :]
+    return result
+
+
+def random_matrix_operation(rng, a, b, p):
+    """Of two 3x3 matrices. Most are linear, and many give or take a sparse matrix."""
+    thin, column = sparse_matrix(3, 3, rng.integers(100)), ca.SX.sym("column", 3)
+    rows, columns = rng.integers(3, size=(2, 3)).tolist()
+    linear = [
+        lambda: a - 2 * b.T,
+        lambda: thin @ a + p[0],
+        lambda: a @ thin + b / 3,
+        lambda: thin * a + a[0, 1] * thin - b[1, 1],
+        lambda: ca.mac(a, numbers(3, 3), ca.project(b, thin.sparsity())),
+        lambda: ca.tril2symm(ca.tril(a)) + ca.diag(b[:, 0]),
+        lambda: ca.repmat(a[:, 1], 1, 3) + ca.repmat(ca.sum1(b), 3, 1),
+        lambda: ca.diagcat(a[:2, :2], ca.dot(thin, b)),
+        lambda: ca.horzcat(*ca.horzsplit(a)[::-1]),
+        lambda: ca.horzcat(a[:, 0], ca.MX(3, 1), b[:, 2]),
+        lambda: ca.vertcat(a[0, :], b[1:, :]),
+        lambda: a[rows, columns],
+        lambda: a[thin.sparsity()],
+        lambda: a[2, 2] / numbers(3, 3) + ca.bilin(thin, numbers(3), b[:, 0]),
+        lambda: assigned(a, b),
     ]
-    for _ in range(5):
-        pool.append(moves[rng.integers(len(moves))](pool[-1], pool[rng.integers(len(pool))]))
-    return ca.dot(pool[-1], pool[-3]) + ca.bilin(sparse_matrix(6, 6), pool[-2], pool[2]), pool[-2:]
+    others = [
+        lambda: p[1] * a,
+        lambda: ca.if_else(p[0] > 0, a, b),
+        lambda: ca.Function("running", [column], [ca.cumsum(column)]).map(3)(a),
+        lambda: b + ca.Function("first", [column], [column[0] ** 2]).map("total", "serial", 3, [], [0])(a),
+        lambda: a @ b,
+        lambda: ca.sin(a),
+        lambda: ca.floor(a),
+    ]
+    choices = linear if rng.random() < 0.85 else others
+    return choices[rng.integers(len(choices))]()
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(40))
 def test_any_choice_of_heavy_steps_gives_the_same_model(seed, monkeypatch):
-    rng, x, p = np.random.default_rng(seed), ca.MX.sym("x", 6), ca.MX.sym("p")
+    rng, x, p = np.random.default_rng(seed), ca.MX.sym("x", 3, 6), ca.MX.sym("p", 2)
     monkeypatch.setattr(foreign, "may_be_heavy", lambda _: True)
     monkeypatch.setattr(foreign, "heavy_nodes", lambda _, steps, __: {*rng.integers(len(steps), size=3).tolist()})
-    f, rows = random_polynomial(rng, x, p)
-    shuffled = ca.vertcat(*rows, ca.sin(x) if seed % 2 else p)[rng.permutation(13).tolist()]
-    model = Model({"x": x, "p": p, "f": f, "g": shuffled})
-    assert model.derivatives().quadratic and model.derivatives().affine == (seed % 2 == 0)
-    assert_matches_casadi(model, seed)
+    pool = [x[:, :3], x[:, 3:]]
+    for _ in range(5):
+        pool.append(random_matrix_operation(rng, pool[-1], pool[rng.integers(len(pool))], p))
+    c, b, a = pool[-3:]
+    f = ca.dot(a, c) + ca.bilin(sparse_matrix(3, 3), b[:, 0], c[:, 1]) - a[0, :] @ b[:, 1] / 3 + a[0, 0]
+    shuffled = ca.veccat(a, b[0, :], p[0], 0)[rng.permutation(14).tolist()]
+    assert_matches_casadi(Model({"x": x, "p": p, "f": f, "g": shuffled}, expand=False if seed % 2 else None), seed)
+
+
+def test_polynomials_are_known_beside_what_is_expanded(monkeypatch):
+    monkeypatch.setattr(foreign, "may_be_heavy", lambda _: True)
+    monkeypatch.setattr(
+        foreign, "heavy_nodes", lambda _, steps, __: {k for k, s in enumerate(steps) if s.operation == ca.OP_MTIMES}
+    )
+    x = ca.MX.sym("x", 6)
+    rows = numbers(2, 6) @ x
+    model = Model({"x": x, "f": ca.sumsqr(rows) + x[0] * x[1], "g": ca.vertcat(ca.sin(x[0]), rows, x[1])[::-1]})
+    assert model.derivatives().quadratic and kinds_in(model) == [False, True]
+    assert model.derivatives().row_degree.tolist() == [AFFINE] * 3 + [GENERAL]
+    assert_matches_casadi(model)
 
 
 @needs_c

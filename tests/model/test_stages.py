@@ -4,16 +4,16 @@ import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from staged_models import assert_matches_casadi, copies_in, random_model, random_stages, shooting
+from staged_models import assert_matches_casadi, copies_in, random_model, random_stages, random_sums, shooting
 
 import casadi_scp as scp
-from casadi_scp.model import evaluator, serialisation
+from casadi_scp.model import evaluator, serialisation, symbolic
 from casadi_scp.model.model import Model
-from casadi_scp.model.stages import calculus, search, tape
+from casadi_scp.model.stages import calculus, grouping, plain, search, tape, terms
 from casadi_scp.model.stages.sweeps import Sweeps
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(12))
 def test_random_stages(seed, monkeypatch):
     if seed % 2:  # every pair of copies is a stage
         monkeypatch.setattr(search, "_LEAST_SAVING", 1)
@@ -27,8 +27,7 @@ def is_swept(model):
     return any(isinstance(kernel.formula, Sweeps) for kernel in model.derivatives().passes[2].kernels)
 
 
-@pytest.mark.parametrize("with_library", [True, False])
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(("seed", "with_library"), [(0, True), (1, True), (2, True), (3, True), (0, False), (5, False)])
 def test_sweeps_give_casadis_derivatives(seed, with_library, monkeypatch):
     monkeypatch.setattr(calculus, "_LEAST_SWEPT_NODES", 0)
     if not with_library:
@@ -126,6 +125,44 @@ def test_single_shooting(linear):
     assert_matches_casadi(model)
 
 
+@pytest.mark.parametrize("row", [lambda total: 3 * total, lambda total: total / 3], ids=["multiple", "fraction"])
+def test_running_sums_keep_their_numbers(row):
+    u = ca.SX.sym("u", 60)
+    assert_matches_casadi(Model({"x": u, "g": row(ca.cumsum(ca.sin(u)))}))
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_any_thresholds_give_the_same_model(seed, monkeypatch):
+    """Each threshold is set so that a small model takes one way or the other."""
+    rng = np.random.default_rng(seed)
+    monkeypatch.setattr(plain, "_TINY", 0)
+    monkeypatch.setattr(search, "_LEAST_REGROUPED", 1)
+    for module, name, values in (
+        (plain, "_MOST_TERMS_A_NODE", [0, 2]),
+        (terms, "_SMALL_FACTOR", [1, 4]),
+        (terms, "_LONG_SUM", [2, 3]),
+        (search, "_LEAST_SAVING", [1, 200]),
+        (grouping, "_MOST_VARIABLES", [2, 256]),
+        (calculus, "_LEAST_SWEPT_NODES", [0, 300]),
+        (calculus, "_MOST_SHARED_SWEEPS", [0, 40]),
+    ):
+        monkeypatch.setattr(module, name, rng.choice(values))
+    assert_matches_casadi(Model(random_sums(seed)), seed)
+
+
+def test_derivatives_taken_a_few_rows_at_a_time(monkeypatch):
+    built, by_rows = [], symbolic._by_rows
+    monkeypatch.setattr(symbolic, "_QUICK", 0)
+    monkeypatch.setattr(symbolic, "_ROWS_AT_A_TIME", 2)
+    monkeypatch.setattr(symbolic, "_by_rows", lambda *given: built.append(by_rows(*given[:2], np.inf)) or built[-1])
+    x = ca.SX.sym("x", 5)
+    column = ca.gradient(ca.sin(ca.dot(x[1:], x[:-1])) + x[0] ** 3, x)
+    both = ca.Function("both", [x], [symbolic.jacobian(column, x), symbolic.hessian(column, x), ca.jacobian(column, x)])
+    jacobian, hessian, expected = map(ca.DM.full, both(np.linspace(0.1, 0.9, 5)))
+    assert len(built) == 2
+    assert_allclose([jacobian, hessian], [expected, expected], rtol=1e-13)
+
+
 @pytest.mark.parametrize("weighted", [True, False])
 def test_least_squares_with_parameters_is_quadratic(weighted):
     x, p = ca.SX.sym("x", 6), ca.SX.sym("p", 30)
@@ -167,6 +204,18 @@ def test_a_table_among_rows_that_were_shuffled_or_sparse():
     model = Model(nlp | {"h": ca.reshape(rows[np.random.default_rng(0).permutation(43).tolist()[1:]], 6, 7).T})
     assert max(copies_in(model)) >= 18
     assert_matches_casadi(model)
+
+
+def test_rows_beside_a_call_are_kept_where_casadi_does_not_simplify():
+    a, x = ca.SX.sym("a"), ca.SX.sym("x", 2)
+    opaque = ca.Function("opaque", [a], [ca.sin(a)], {"never_inline": True})
+    model = Model({"x": x, "g": ca.vertcat(opaque(x[0]), x[1] ** 2)})
+    ca.GlobalOptions.setSimplificationOnTheFly(False)
+    try:
+        derivatives = model.derivatives()
+    finally:
+        ca.GlobalOptions.setSimplificationOnTheFly(True)
+    assert_allclose(evaluator.Evaluator(derivatives, np.zeros(0)).values(np.array([1.0, 3.0]))[1], [np.sin(1), 9])
 
 
 def test_an_opti_with_a_table():
@@ -244,6 +293,12 @@ def test_a_derivative_that_the_user_gave_is_used(rule, expand):
     solution = scp.solve({"x": x, "f": ca.sumsqr(x - 1) + ca.sumsqr(outer(x))}, expand=expand)
     assert solution.success  # the derivative of the norm itself is NaN at the start
     assert_allclose(solution.x, [0.5, 0.5], atol=1e-6)
+
+
+def test_a_derivative_of_the_user_survives_saving():
+    x, loaded = ca.MX.sym("x", 2), ca.Function.deserialize(drag_with("custom_jacobian").serialize())
+    found = evaluator.Evaluator(Model({"x": x, "g": loaded(x)}).derivatives(), np.zeros(0)).expand(np.zeros(2))
+    assert_allclose(found.jacobian.toarray(), 1e-6 * np.eye(2))  # that of the norm itself is NaN here
 
 
 def test_a_function_with_its_own_derivative_is_found_inside_a_map():

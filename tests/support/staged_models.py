@@ -97,6 +97,21 @@ def random_model(seed):
     return {"x": x, "p": p, "f": objectives[seed % 5], "g": ca.vertcat(results[0, :].T, matrix @ x + p[0])}
 
 
+def random_sums(seed):
+    """Sums, multiples and products that share their parts in every way. Every third seed gives a quadratic program."""
+    rng, x, p = np.random.default_rng(seed), ca.SX.sym("x", 6), ca.SX.sym("p", 2)
+    pool, is_quadratic = [*ca.vertsplit(x), *ca.vertsplit(p)], seed % 3 == 0
+    for _ in range(30):
+        a, b, v, number = pool[-1 - rng.integers(3)], pool[rng.integers(len(pool))], pool[rng.integers(6)], rng.normal()
+        choices = [a + b, b - a, -a, 2 * a, number * a, a / (2 + abs(number)), number - a, a + number * v, a + p[0]]
+        if not is_quadratic:
+            choices += [a + ca.sin(v), a + number * ca.cos(v) * x[0], a + v**2, a * v, a / (2 + p[0]), ca.floor(a) + b]
+        pool.append(choices[rng.integers(len(choices))])
+    a, b, c = pool[-3:]
+    f = a**2 + 3 * b * c + a + ca.sin(p[0]) if is_quadratic else a
+    return {"x": x, "p": p, "f": f * (p[1] if seed % 4 == 0 else 0.3), "g": ca.vertcat(*pool[-9:], 0, 2)}
+
+
 def shooting(horizon, form="loop"):
     """A pendulum with a free final time, written as an SX loop, or in MX with a loop, calls or a map."""
     kind = ca.SX if form == "loop" else ca.MX
@@ -134,3 +149,4 @@ def assert_matches_casadi(model: Model, seed=0):
     for value, reference in zip(ours, map(ca.DM.full, expected), strict=True):
         size = np.abs(reference[np.isfinite(reference)]).max(initial=1.0)
         assert_allclose(np.reshape(value, reference.shape), reference, rtol=1e-10, atol=1e-12 * size)
+    assert not found.c[model.derivatives().zero_rows].round(9).any()

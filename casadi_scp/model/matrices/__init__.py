@@ -1,1 +1,1 @@
-"""MX graphs, read node by node: their degree, the cost of expanding them, and their matrices."""
+"""MX graphs, read node by node: their degree, their work, the cost of expanding them, and their matrices."""

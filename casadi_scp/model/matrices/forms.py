@@ -2,6 +2,10 @@
 
 Differentiating A @ x takes one sweep for each colour of A, which a dense row or column makes quadratic.
 Walking the graph takes time in proportion to the nonzeros.
+
+The walk gives each node a slope S, such that its nonzeros are S [x; z] plus a constant. A product of two entries that
+both depend on x counts as one more variable, z_k = (L_k x + a_k) (R_k x + b_k). An affine graph has none. In a
+quadratic one, L and R have no z, and the Hessian of w . z is L' diag(w) R plus its transpose.
 """
 
 from __future__ import annotations
@@ -16,10 +20,10 @@ from ..expressions import Expression, triplet
 from .steps import JOINS, MOVES, SPLITS
 
 _MOST_NODES = 20_000  # a graph of this many nodes is scalar code, which CasADi differentiates faster
-_COPIES = {ca.OP_RESHAPE, ca.OP_SPARSITY_CAST, *JOINS}
-_SELECTIONS = {ca.OP_HORZREPMAT, *MOVES} - _COPIES
+_IN_ORDER = {ca.OP_RESHAPE, ca.OP_SPARSITY_CAST, *JOINS}  # their nonzeros are those of their operands in turn
+_SELECTIONS = {ca.OP_HORZREPMAT, *MOVES} - _IN_ORDER
 
-# The derivative of a node's nonzeros, in x and the products so far. None if the node does not depend on x.
+# [nonzero of a node, entry of [x; z]]. Columns past its width are zero. None if the node does not depend on x.
 Slope: TypeAlias = sparse.csr_matrix | None
 
 
@@ -42,7 +46,7 @@ def quadratic_hessian(x: Expression, p: Expression, terms: Expression) -> sparse
         slope = reader.slope(x, p, terms)
     except _NoMatrix:
         return None
-    weights = np.bincount(slope.indices, slope.data, reader.columns)[n:]
+    weights = np.bincount(slope.indices, slope.data, reader.columns)[n:]  # of each z in the sum of all terms
     left, right = (_widened(_stacked(factors), n) for factors in (reader.left, reader.right))
     half = left.T @ right.multiply(weights[:, None]).tocsr()
     return _entries(sparse.triu(half + half.T))
@@ -56,11 +60,9 @@ def _entries(matrix: sparse.spmatrix) -> sparse.coo_matrix:
 
 def _widened(slope: sparse.csr_matrix, width: int) -> sparse.csr_matrix:
     """With this many columns. Those that are added or dropped are empty."""
-    return (
-        slope
-        if slope.shape[1] == width
-        else sparse.csr_matrix((slope.data, slope.indices, slope.indptr), (slope.shape[0], width))
-    )
+    if slope.shape[1] == width:
+        return slope
+    return sparse.csr_matrix((slope.data, slope.indices, slope.indptr), (slope.shape[0], width))
 
 
 def _stacked(slopes: list[sparse.csr_matrix]) -> sparse.csr_matrix:
@@ -69,11 +71,12 @@ def _stacked(slopes: list[sparse.csr_matrix]) -> sparse.csr_matrix:
 
 
 def _units(first: int, count: int) -> sparse.csr_matrix:
+    """The slope of `count` entries of [x; z] themselves."""
     return sparse.eye(count, first + count, first, format="csr")
 
 
 class _Reader:
-    """A product of two entries that depend on x counts as one more variable. `left` and `right` are its factors."""
+    """`left` and `right` are the rows of L and R, in blocks. `columns` counts x and the z so far."""
 
     def __init__(self, n: int) -> None:
         self.columns = n
@@ -84,29 +87,31 @@ class _Reader:
         function = ca.Function("column", [x, p], [column])
         if function.n_instructions() > _MOST_NODES:
             raise _NoMatrix
-        work: dict[int, Slope] = {}
-        pieces: dict[int, sparse.csr_matrix] = {}
+        work: dict[int, Slope] = {}  # by the place in the Function's work vector
+        pieces: list[tuple[int, sparse.csr_matrix]] = []  # of the output, each with its offset
         for k in range(function.n_instructions()):
             node, operation = function.instruction_MX(k), function.instruction_id(k)
             sources, targets = function.instruction_input(k), function.instruction_output(k)
             if operation == ca.OP_INPUT:
-                work[targets[0]] = _units(node.info()["offset"], node.nnz()) if sources[0] == 0 else None
+                is_of_x = sources[0] == 0
+                work[targets[0]] = _units(node.info()["offset"], node.nnz()) if is_of_x else None
             elif operation == ca.OP_OUTPUT:
-                pieces[node.info()["offset"]] = _or_zero(work.get(sources[0]), node.dep(0).nnz())
+                pieces.append((node.info()["offset"], _or_zero(work.get(sources[0]), node.dep(0).nnz())))
             else:
                 slopes = [work.get(source) for source in sources]
                 is_constant = all(slope is None for slope in slopes)
                 results = [None] * len(targets) if is_constant else self._results(node, operation, slopes)
                 work.update({target: slope for target, slope in zip(targets, results, strict=True) if target >= 0})
-        return _stacked([pieces[offset] for offset in sorted(pieces)])
+        return _stacked([slope for _, slope in sorted(pieces, key=lambda piece: piece[0])])
 
     def _results(self, node: Expression, operation: int, slopes: list[Slope]) -> list[Slope]:
+        """The slope of each result of a node, from those of its operands, of which at least one is not None."""
         operands = [node.dep(i) for i in range(len(slopes))]
         full = [_or_zero(slope, operand.nnz()) for slope, operand in zip(slopes, operands, strict=True)]
         if operation in SPLITS:
             offsets = node.info()["offset"]
             return [full[0][start:stop] for start, stop in zip(offsets, offsets[1:], strict=False)]
-        if operation in _COPIES:
+        if operation in _IN_ORDER:
             return [_stacked(full)]
         if operation in _SELECTIONS:
             return [_selection(node, operands[0]) @ full[0]]
@@ -128,7 +133,7 @@ class _Reader:
         raise _NoMatrix
 
     def _entrywise(self, operands: list[Expression], slopes: list[Slope], count: int) -> sparse.csr_matrix:
-        """The product of the first operand and the last."""
+        """The first operand times the last, entry by entry, with `count` nonzeros. Either may be a scalar."""
         first, second = slopes[0], slopes[-1]
         if first is None or second is None:
             number, slope = (operands[0], second) if first is None else (operands[-1], first)
@@ -136,13 +141,14 @@ class _Reader:
         return self._new_products(_broadcast(first, count), _broadcast(second, count))
 
     def _new_products(self, left: sparse.csr_matrix, right: sparse.csr_matrix) -> sparse.csr_matrix:
+        """One more z for each row of the two slopes."""
         self.left.append(left)
         self.right.append(right)
         self.columns += left.shape[0]
         return _units(self.columns - left.shape[0], left.shape[0])
 
     def _bilinear(self, matrix: sparse.spmatrix, operands: list[Expression], slopes: list[Slope]) -> sparse.csr_matrix:
-        """The operands are dense columns."""
+        """a' matrix b, for the dense columns a and b."""
         first, second = slopes
         if first is None:
             return sparse.csr_matrix(_numbers(operands[0])) @ matrix @ second
@@ -159,11 +165,15 @@ class _Reader:
             if node.nnz() != 1 or not (a.is_row() and a.is_dense() and b.is_column() and b.is_dense()):
                 raise _NoMatrix
             return _total(self._new_products(first, second))
-        matrix, copies = (_matrix(a), b.size2()) if first is None else (_matrix(b).T, a.size1())
-        if copies > 1:
-            factors = sparse.identity(copies), matrix
-            matrix = sparse.kron(*(factors if first is None else factors[::-1]), "csr")
-        varying, slope = (b, second) if first is None else (a, first)
+        if first is None:
+            varying, slope, matrix = b, second, _matrix(a)
+            if b.size2() > 1:
+                matrix = sparse.kron(sparse.identity(b.size2()), matrix, "csr")
+        else:
+            varying, slope, matrix = a, first, _matrix(b).T
+            if a.size1() > 1:
+                matrix = sparse.kron(matrix, sparse.identity(a.size1()), "csr")
+        # The matrix is [entry of the product, entry of the factor that varies].
         matrix = matrix.tocsr() if node.is_dense() else matrix.tocsr()[_positions(node)]
         return (matrix if varying.is_dense() else matrix[:, _positions(varying)]) @ slope
 
@@ -182,10 +192,12 @@ def _scaled(factors: np.ndarray, slope: sparse.csr_matrix) -> sparse.csr_matrix:
 
 
 def _total(slope: sparse.csr_matrix) -> sparse.csr_matrix:
+    """The slope of the sum of all entries."""
     return sparse.csr_matrix(np.ones((1, slope.shape[0]))) @ slope
 
 
-def _number(operand: Expression) -> ca.DM:
+def _value(operand: Expression) -> ca.DM:
+    """Of an operand that depends on no symbol."""
     if operand.is_constant():
         return operand.to_DM()
     if ca.symvar(operand):
@@ -194,7 +206,7 @@ def _number(operand: Expression) -> ca.DM:
 
 
 def _numbers(operand: Expression) -> np.ndarray:
-    return np.array(_number(operand).nonzeros())
+    return np.array(_value(operand).nonzeros())
 
 
 def _broadcast(slope: sparse.csr_matrix, rows: int) -> sparse.csr_matrix:
@@ -208,19 +220,21 @@ def _broadcast(slope: sparse.csr_matrix, rows: int) -> sparse.csr_matrix:
 def _selection(node: Expression, operand: Expression) -> sparse.csr_matrix:
     """The 0-1 matrix of a node that only moves nonzeros, found by passing their numbers through it."""
     symbol = ca.MX.sym("operand", operand.sparsity())
-    move = ca.Function("move", [symbol], [node.eval_mx([symbol])[0]])
+    move = ca.Function("move", [symbol], [ca.project(node.eval_mx([symbol])[0], node.sparsity())])
+    # Nonzeros count from one, so that zero marks one that the node adds.
     sources = np.array(move(ca.DM(operand.sparsity(), np.arange(1.0, operand.nnz() + 1))).nonzeros(), dtype=int)
     (kept,) = np.nonzero(sources)
     return sparse.csr_matrix((np.ones(kept.size), (kept, sources[kept] - 1)), shape=(node.nnz(), operand.nnz()))
 
 
 def _matrix(operand: Expression) -> sparse.csc_matrix:
-    number = _number(operand)
-    matrix = sparse.csc_matrix((number.nonzeros(), number.row(), number.colind()), number.shape, float)
+    value = _value(operand)
+    matrix = sparse.csc_matrix((value.nonzeros(), value.row(), value.colind()), value.shape, float)
     matrix.eliminate_zeros()
     return matrix
 
 
 def _positions(matrix: Expression) -> np.ndarray:
+    """Of its nonzeros in vec(matrix)."""
     rows, columns = triplet(matrix.sparsity())
     return columns * matrix.size1() + rows

@@ -20,35 +20,43 @@ _SUMS = {ca.OP_OUTPUT, ca.OP_SETNONZEROS, ca.OP_ADDNONZEROS, ca.OP_HORZREPMAT, c
 
 @dataclass(frozen=True)
 class Step:
+    """One node. A call or a split is one step, however many results it has."""
+
     operation: int
     node: Expression
-    operands: list[int]  # the steps that made them
+    operands: list[int]  # for each of node.dep, the step that made it
     port: int = -1  # of an input or an output: which one it belongs to
 
 
 def steps_of(function: ca.Function) -> list[Step]:
-    steps, maker = [], dict[int, int]()  # of each place in the work vector
+    """Each follows its operands."""
+    steps = []
+    maker: dict[int, int] = {}  # the last step that wrote each place of the work vector
     for k in range(function.n_instructions()):
         operation, node = function.instruction_id(k), function.instruction_MX(k)
         sources, targets = function.instruction_input(k), function.instruction_output(k)
+        if operation == ca.OP_OUTPUT:
+            steps.append(Step(operation, node, [maker[sources[0]]], port=targets[0]))
+            continue
         if operation == ca.OP_INPUT:
-            steps.append(Step(operation, node, [], sources[0]))
+            steps.append(Step(operation, node, [], port=sources[0]))
         else:
-            steps.append(
-                Step(operation, node, [maker[s] for s in sources], targets[0] if operation == ca.OP_OUTPUT else -1)
-            )
-        if operation != ca.OP_OUTPUT:
-            maker.update(dict.fromkeys(targets, k))
+            steps.append(Step(operation, node, [maker[source] for source in sources]))
+        maker.update(dict.fromkeys(targets, k))
     return steps
 
 
 class Degrees:
-    """Applies the rule of degree.py to whole matrices, through calls. Each has the highest degree of its entries."""
+    """Applies the rule of degree.py to whole matrices, through calls.
+
+    A step gets a degree that none of its entries exceeds. Whatever is not known to be a polynomial is GENERAL.
+    """
 
     def __init__(self) -> None:
         self._of_calls: dict[tuple[int, tuple[int, ...]], int] = {}
 
     def of_steps(self, steps: list[Step], inputs: tuple[int, ...] = (AFFINE, CONSTANT)) -> list[int]:
+        """`inputs` are the degrees of the Function's inputs, which by default are x and p."""
         degrees: list[int] = []
         for step in steps:
             operands = tuple(degrees[k] for k in step.operands)
@@ -56,7 +64,7 @@ class Degrees:
         return degrees
 
     def _of_node(self, step: Step, operands: tuple[int, ...]) -> int:
-        if not any(operands):
+        if all(degree == CONSTANT for degree in operands):
             return CONSTANT
         if step.operation in _SUMS:
             return max(operands)
@@ -69,6 +77,7 @@ class Degrees:
         return degree_of(step.operation, operands[0], operands[-1]) if len(operands) <= 2 else GENERAL
 
     def _of_call(self, callee: ca.Function, inputs: tuple[int, ...]) -> int:
+        """A Function with derivatives of its own is GENERAL, since they need not be those of its operations."""
         key = hash(callee), inputs
         if key not in self._of_calls:
             degree = self._of_function(callee, inputs)
@@ -85,7 +94,8 @@ class Degrees:
 
 
 def _highest_on_tape(function: ca.Function, inputs: tuple[int, ...]) -> int:
-    registers, highest = [CONSTANT] * function.sz_w(), CONSTANT
+    """The highest degree among the outputs of an SX Function without calls."""
+    registers, highest = [CONSTANT] * function.sz_w(), CONSTANT  # the degree of what each register holds
     for operation, target, first, second in read_tape(function).steps.tolist():
         if operation in (ca.OP_INPUT, ca.OP_CONST):
             registers[target] = inputs[first] if operation == ca.OP_INPUT else CONSTANT

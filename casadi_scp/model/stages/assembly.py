@@ -1,196 +1,177 @@
-"""Lays the stages' derivatives out in the model's patterns."""
+"""Lays the stages' derivatives out in the model's patterns.
+
+A nonzero is known by its key, column * height + row, so sorted keys are the order of a compressed-column matrix. Its
+place is its number in that order. Each stage has tables [entry of its own matrix, copy] of keys, and then of places.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..expressions import Expression, Indices
-from ..memory import require_memory
+from ..expressions import Expression, Indices, Vector
 from .calculus import Entries, StageDerivatives
 from .chain import Chain
 from .kernels import ONE, WORK, Pass, Sum, kernel_of, swept_kernel
+from .records import NO_TRIPLETS, Triplets
+from .secants import Secants, elements_of, estimated_entries
 from .stage import Stage
-from .terms import Terms
 
-_NONE = np.zeros(0, dtype=int)
-_SECANT_VECTORS = 6
-_BYTES_AN_ESTIMATE = 64  # in the tables that are built for each entry of an estimated Hessian
+_CONSTANT_JACOBIAN, _CONSTANT_HESSIAN = range(2)  # the outputs of the constant pass
+_GRADIENT, _JACOBIAN, _HESSIAN, _SLOPES = range(4)  # and those of the varying pass
 
 
 @dataclass(frozen=True)
-class Secants:
-    """The terms of f and the rows of c whose Hessians are estimated, each on its own variables."""
+class Known:
+    """The parts of the derivatives that are matrices of numbers, and need no differentiation."""
 
-    start: Indices  # of each element in `variable`, and in the fourth output of the varying pass
-    variable: Indices
-    row: Indices  # of c, or -1 for a term of f
-    place: Indices  # in the varying Hessian, for each element's lower triangle by rows
-
-    @property
-    def memory(self) -> int:
-        """The doubles that runtime/stages/secants.c keeps."""
-        return _SECANT_VECTORS * self.variable.size + self.place.size
-
-
-@dataclass(frozen=True)
-class Numbers:
-    """The derivatives that are known without CasADi. In the two matrices, `node` is a column."""
-
-    slope: Terms  # a part of f's gradient. `node` is a slot of `chain`, or else NUMBER.
-    jacobian: Terms
-    hessian: Terms
+    # It is multiplied by the work array of `chain`. With no chain, the only column is 0, which is multiplied by one.
+    gradient: Triplets = NO_TRIPLETS
+    jacobian: Triplets = NO_TRIPLETS
+    hessian: Triplets = NO_TRIPLETS  # of f: one of each pair of mirrored entries
     chain: Chain | None = None
 
 
 class Assembly:
     """The patterns, and the passes that fill them, as `Derivatives` describes."""
 
-    def __init__(self, n: int, m: int, known: Numbers, stages: list[tuple[Stage, StageDerivatives]]) -> None:
+    def __init__(self, n: int, m: int, known: Known, stages: list[tuple[Stage, StageDerivatives]]) -> None:
         self._n, self._m, self._known, self._stages = n, m, known, stages
         self._lay_out_jacobian()
+        self._mark_what_varies()
         self._lay_out_hessian()
 
     def _lay_out_jacobian(self) -> None:
-        known, m = self._known.jacobian, max(self._m, 1)
-        keys = [
-            _no_entries(stage)
-            if d.jacobian is None
-            else stage.variables[d.jacobian.column] * m + stage.rows[d.jacobian.row]
-            for stage, d in self._stages
+        known, height = self._known.jacobian, max(self._m, 1)
+
+        def keys_of(stage: Stage, entries: Entries | None) -> Indices:
+            if entries is None:
+                return _empty_table(stage)
+            return stage.variables[entries.column] * height + stage.rows[entries.row]
+
+        of_stages = [keys_of(stage, derivatives.jacobian) for stage, derivatives in self._stages]
+        keys, places = _numbered([known.column * height + known.row, *of_stages])
+        self._known_jacobian_places, *self._jacobian_places = places
+        self.jacobian_column, self.jacobian_row = np.divmod(keys, height)
+
+    def _mark_what_varies(self) -> None:
+        """Each nonzero of the Jacobian is filled by one pass, and each entry of a stage belongs to one.
+
+        So a nonzero varies if an entry that adds to it does, and an entry varies if it adds to such a nonzero in any
+        copy. The two rules take turns until nothing changes.
+        """
+        self._nonzero_varies = np.zeros(self.jacobian_row.size, dtype=bool)
+        self._entry_varies = [
+            np.zeros(0, dtype=bool) if derivatives.varies is None else derivatives.varies
+            for _, derivatives in self._stages
         ]
-        pattern, (self._known_place, *self._jacobian_places) = _merged([known.node * m + known.row, *keys])
-        self.jacobian_column, self.jacobian_row = np.divmod(pattern, m)
-        # A nonzero is filled by one pass. So what adds to one that varies, in any copy, counts as varying too.
-        self._varies = [_NONE > 0 if d.varies is None else d.varies for _, d in self._stages]
-        self._is_varying, marked = np.zeros(pattern.size, dtype=bool), -1
-        while marked < sum(map(np.count_nonzero, self._varies)):
-            marked = sum(map(np.count_nonzero, self._varies))
-            for varies, places in zip(self._varies, self._jacobian_places, strict=True):
-                self._is_varying[places[varies]] = True
-            self._varies = [self._is_varying[places].sum(axis=1) > 0 for places in self._jacobian_places]
-        (self.jacobian_varying,) = np.nonzero(self._is_varying)
+        count_before = -1
+        while (count := sum(map(np.count_nonzero, self._entry_varies))) > count_before:
+            count_before = count
+            for varies, places in zip(self._entry_varies, self._jacobian_places, strict=True):
+                self._nonzero_varies[places[varies]] = True
+            self._entry_varies = [self._nonzero_varies[places].sum(axis=1) > 0 for places in self._jacobian_places]
+        (self.jacobian_varying,) = np.nonzero(self._nonzero_varies)
 
     def _lay_out_hessian(self) -> None:
+        """Two upper triangles, the constant one and the varying one, each with its own places."""
         known, n = self._known.hessian, self._n
 
-        def keys(first: Indices, second: Indices) -> Indices:
+        def upper_keys(first: Indices, second: Indices) -> Indices:
             return np.maximum(first, second) * n + np.minimum(first, second)
 
         def keys_of(stage: Stage, entries: Entries | None) -> Indices:
             if entries is None:
-                return _no_entries(stage)
-            return keys(stage.variables[entries.row], stage.variables[entries.column])
+                return _empty_table(stage)
+            return upper_keys(stage.variables[entries.row], stage.variables[entries.column])
 
-        constant, (self._known_curvature, *self._constant_places) = _merged(
-            [keys(known.row, known.node), *(keys_of(stage, d.constant_hessian) for stage, d in self._stages)]
-        )
-        start, variable, row, self._slope_places = self._elements()
-        varying, (place, *self._hessian_places) = _merged(
-            [keys(*variable[_triangles(start)]), *(keys_of(stage, d.hessian) for stage, d in self._stages)]
-        )
-        self.secants = Secants(start, variable, row, place)
-        self.hessian_column, self.hessian_row = np.divmod(np.concatenate([constant, varying]), n)
-        self.n_hessian_constant = constant.size
+        of_stages = [keys_of(stage, derivatives.constant_hessian) for stage, derivatives in self._stages]
+        constant_keys, places = _numbered([upper_keys(known.row, known.column), *of_stages])
+        self._known_hessian_places, *self._constant_hessian_places = places
 
-    def _elements(self) -> tuple[Indices, Indices, Indices, list[Indices]]:
-        sizes, variables, rows, places, used = [_NONE], [_NONE], [_NONE], [], 0
-        for stage, d in self._stages:
-            if d.slopes is None:
-                places.append(_no_entries(stage))
-                continue
-            order = np.argsort(d.slopes.row, kind="stable")
-            own, counts = np.unique(d.slopes.row, return_counts=True)
-            sizes.append(np.tile(counts, stage.copies))
-            variables.append(stage.variables[d.slopes.column[order]].ravel(order="F"))
-            rows.append(np.vstack([stage.rows, np.full(stage.copies, -1)])[np.maximum(own, -1)].ravel(order="F"))
-            places.append(used + np.argsort(order)[:, None] + order.size * np.arange(stage.copies))
-            used += order.size * stage.copies
-        start = np.concatenate([[0], np.cumsum(np.concatenate(sizes))])
-        return start, np.concatenate(variables), np.concatenate(rows), places
+        secants, self._slope_places = elements_of(self._stages)
+        of_stages = [keys_of(stage, derivatives.hessian) for stage, derivatives in self._stages]
+        varying_keys, places = _numbered([upper_keys(*estimated_entries(secants)), *of_stages])
+        self.secants: Secants = replace(secants, place=places[0])
+        self._hessian_places = places[1:]
+
+        self.hessian_column, self.hessian_row = np.divmod(np.concatenate([constant_keys, varying_keys]), n)
+        self.n_hessian_constant = constant_keys.size
 
     def constants(self) -> Pass:
-        known, is_fixed = self._known, ~self._is_varying[self._known_place]
+        """Its Jacobian has all nonzeros. Those that vary stay zero."""
+        known, known_places = self._known, self._known_jacobian_places
+        is_constant = ~self._nonzero_varies[known_places]
         sums = [
-            _constant_sum(0, self._known_place[is_fixed], known.jacobian.weight[is_fixed]),
-            _constant_sum(1, self._known_curvature, known.hessian.weight),
+            _sum_of_numbers(_CONSTANT_JACOBIAN, known_places[is_constant], known.jacobian.value[is_constant]),
+            _sum_of_numbers(_CONSTANT_HESSIAN, self._known_hessian_places, known.hessian.value),
         ]
         kernels = []
-        for (stage, d), varies, jacobian, hessian in zip(
-            self._stages, self._varies, self._jacobian_places, self._constant_places, strict=True
-        ):
-            outputs = {0: (_chosen(d.jacobian, ~varies), jacobian[~varies]), 1: (_chosen(d.constant_hessian), hessian)}
+        for k, (stage, derivatives) in enumerate(self._stages):
+            is_constant = ~self._entry_varies[k]
+            outputs = {
+                _CONSTANT_JACOBIAN: (_values(derivatives.jacobian, is_constant), self._jacobian_places[k][is_constant]),
+                _CONSTANT_HESSIAN: (_values(derivatives.constant_hessian), self._constant_hessian_places[k]),
+            }
             kernels += kernel_of(stage, outputs, reads_x=False)
-        return Pass((self._is_varying.size, self.n_hessian_constant), _filled(sums), kernels)
+        return Pass((self.jacobian_row.size, self.n_hessian_constant), _not_empty(sums), kernels)
 
     def varying(self) -> Pass:
-        known, is_moved = self._known, self._is_varying[self._known_place]
-        rank = np.cumsum(self._is_varying) - 1
+        """Its Jacobian has only the nonzeros that vary."""
+        known, known_places = self._known, self._known_jacobian_places
+        among_varying = np.cumsum(self._nonzero_varies) - 1  # [place of a nonzero that varies]
+        varies = self._nonzero_varies[known_places]
+        source = ONE if known.chain is None else WORK
         sums = [
-            Sum(0, ONE if known.chain is None else WORK, known.slope.row, known.slope.node, known.slope.weight),
-            _constant_sum(1, rank[self._known_place[is_moved]], known.jacobian.weight[is_moved]),
+            Sum(_GRADIENT, source, known.gradient.row, known.gradient.column, known.gradient.value),
+            _sum_of_numbers(_JACOBIAN, among_varying[known_places[varies]], known.jacobian.value[varies]),
         ]
         kernels = []
-        for (stage, d), varies, jacobian, hessian, slopes in zip(
-            self._stages, self._varies, self._jacobian_places, self._hessian_places, self._slope_places, strict=True
-        ):
-            if d.sweeps is not None:
-                kernels.append(swept_kernel(stage, d.sweeps, rank[jacobian], hessian))
+        for k, (stage, derivatives) in enumerate(self._stages):
+            varies = self._entry_varies[k]
+            jacobian_places = among_varying[self._jacobian_places[k][varies]]
+            if derivatives.sweeps is not None:
+                kernels.append(swept_kernel(stage, derivatives.sweeps, jacobian_places, self._hessian_places[k]))
                 continue
             outputs = {
-                0: (d.gradient, stage.variables),
-                1: (_chosen(d.jacobian, varies), rank[jacobian[varies]]),
-                2: (_chosen(d.hessian), hessian),
-                3: (_chosen(d.slopes), slopes),
+                _GRADIENT: (derivatives.gradient, stage.variables),
+                _JACOBIAN: (_values(derivatives.jacobian, varies), jacobian_places),
+                _HESSIAN: (_values(derivatives.hessian), self._hessian_places[k]),
+                _SLOPES: (_values(derivatives.slopes), self._slope_places[k]),
             }
-            kernels += kernel_of(stage, outputs, (d.weight, d.y))
+            kernels += kernel_of(stage, outputs, (derivatives.weight, derivatives.y))
         n_hessian = self.hessian_row.size - self.n_hessian_constant
         sizes = self._n, self.jacobian_varying.size, n_hessian, self.secants.variable.size
-        return Pass(sizes, _filled(sums), kernels, known.chain)
+        return Pass(sizes, _not_empty(sums), kernels, known.chain)
 
 
-def _no_entries(stage: Stage) -> Indices:
+def _empty_table(stage: Stage) -> Indices:
     return np.zeros((0, stage.copies), dtype=int)
 
 
-def _merged(tables: list[Indices]) -> tuple[Indices, list[Indices]]:
+def _numbered(tables: list[Indices]) -> tuple[Indices, list[Indices]]:
     """The distinct keys in order, and each table with its keys replaced by their places."""
     keys = np.concatenate([table.ravel() for table in tables])
-    pattern, places = np.unique(keys, return_inverse=True) if keys.size else (keys, keys)
+    distinct, places = np.unique(keys, return_inverse=True) if keys.size else (keys, keys)
     ends = accumulate(table.size for table in tables)
-    return pattern, [
+    return distinct, [
         places[end - table.size : end].reshape(table.shape) for table, end in zip(tables, ends, strict=True)
     ]
 
 
-def _triangles(start: Indices) -> Indices:
-    """The pairs (i, j) with j <= i inside each range start[k]:start[k + 1], by rows."""
-    if start.size == 1:
-        return np.zeros((2, 0), dtype=int)
-    sizes = np.diff(start)
-    require_memory(
-        _BYTES_AN_ESTIMATE * int((sizes * (sizes + 1) // 2).sum()),
-        f"estimating the curvature of a row or a term of f with {sizes.max(initial=0):,} variables",
-        "Write it as a sum of smaller terms.",
-    )
-    first = np.repeat(start[:-1], sizes)
-    lengths = np.arange(first.size) - first + 1
-    i = np.repeat(np.arange(first.size), lengths)
-    return np.stack([i, np.arange(i.size) - (np.cumsum(lengths) - lengths - first)[i]])
+def _sum_of_numbers(output: int, places: Indices, values: Vector) -> Sum:
+    return Sum(output, ONE, places, np.zeros_like(places), values)
 
 
-def _constant_sum(output: int, row: Indices, value: NDArray[np.float64]) -> Sum:
-    return Sum(output, ONE, row, np.zeros_like(row), value)
-
-
-def _chosen(entries: Entries | None, chosen: NDArray[np.bool_] | None = None) -> Expression | None:
-    if entries is None or chosen is not None and not chosen.any():
+def _values(entries: Entries | None, chosen: NDArray[np.bool_] | None = None) -> Expression | None:
+    """The column of all entries, or of those chosen. None if there is no matrix, or nothing is chosen."""
+    if entries is None or (chosen is not None and not chosen.any()):
         return None
     return entries.values if chosen is None else entries[chosen].values
 
 
-def _filled(sums: list[Sum]) -> list[Sum]:
-    return [term for term in sums if term.row.size]
+def _not_empty(sums: list[Sum]) -> list[Sum]:
+    return [product for product in sums if product.row.size]

@@ -1,7 +1,9 @@
-"""CasADi's derivatives of one stage."""
+"""CasADi's derivatives of one stage, in the stage's own symbols and numbering."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 import casadi as ca
@@ -19,10 +21,16 @@ _MOST_SHARED_SWEEPS = 40  # a variable that meets many others needs CasADi's sym
 _LEAST_SWEPT_NODES = 300
 _MOST_SWEPT_VARIABLES = 500  # more are seldom coupled, and colouring then needs far fewer sweeps
 
+_NO_FIRST = "has no derivatives ({}). Give it a Jacobian, or the option enable_fd=True."
+_NO_SECOND = (
+    "has no second derivatives ({}). "
+    "Solve it with hessian='auto' or 'quasi_newton', or give that Function the option enable_fd=True."
+)
+
 
 @dataclass(frozen=True)
 class Entries:
-    """Nonzeros of a matrix, with their values as a column."""
+    """Nonzeros of a symbolic matrix. `values` is a dense column, or None if `Sweeps` computes them."""
 
     row: Indices
     column: Indices
@@ -40,58 +48,71 @@ class Entries:
 
 @dataclass(frozen=True)
 class StageDerivatives:
-    """Hessians have one of each pair of mirrored entries. What a stage lacks is None."""
+    """With F = sum(f) + |r|^2 / 2, the stage's Lagrangian is weight F + y . c. What a stage lacks is None.
+
+    Hessians have one of each pair of mirrored entries. That of the Lagrangian is weight `constant_hessian` + `hessian`.
+    """
 
     weight: Expression
     y: Expression
-    gradient: Expression | None = None
-    jacobian: Entries | None = None
-    varies: NDArray[np.bool_] | None = None  # for each entry of the Jacobian: it depends on x
-    hessian: Entries | None = None  # of weight f + y . c, apart from `constant_hessian`
-    constant_hessian: Entries | None = None  # of a quadratic f
-    slopes: Entries | None = None  # what varies in the Jacobian of [f; c], from which their curvature is estimated
-    sweeps: Sweeps | None = None  # gives the gradient, `jacobian` and `hessian`, which then have no expressions
+    gradient: Expression | None = None  # of F, dense
+    jacobian: Entries | None = None  # of c
+    varies: NDArray[np.bool_] | None = None  # [entry of the Jacobian] False only if its formula has no x
+    hessian: Entries | None = None
+    constant_hessian: Entries | None = None  # of a quadratic F
+    # For quasi-Newton: the entries of the Jacobian of [f; c] that vary. Row 0 is c[0], so those of f are negative.
+    slopes: Entries | None = None
+    sweeps: Sweeps | None = None  # computes the gradient, `jacobian` and `hessian`
 
 
 def differentiate_stage(stage: Stage, is_quadratic: bool, hessian: str) -> StageDerivatives:
-    """`is_quadratic` speaks of the whole objective."""
-    kind = type(stage.x)
-    weight, y = kind.sym("weight"), kind.sym("y", stage.c.numel())
+    """`is_quadratic` speaks of the whole objective, and `hessian` is the solver's option."""
     if not stage.x.numel():
-        return StageDerivatives(weight, y)
-    calculus = _Calculus(stage, is_quadratic, weight, y)
-    modes = ("exact", "quasi_newton") if hessian == "auto" else (hessian,)
-    for mode in modes:
-        try:
-            return calculus.derivatives(mode)
-        except RuntimeError as error:
-            if calculus.is_plain:
-                raise
-            reason = " ".join(str(error).strip().splitlines()[-1].split())[-200:]
-    if modes[-1] != "quasi_newton":
+        return StageDerivatives(*_multipliers(stage))
+    if not stage.is_foreign:
+        return _Calculus(stage, is_quadratic).derivatives(hessian)
+    # A Callback may lack second derivatives, or all, which shows only when CasADi is asked for them.
+    if hessian == "auto":
+        with suppress(RuntimeError):
+            return _Calculus(stage, is_quadratic).derivatives("exact")
+    if hessian in ("auto", "quasi_newton"):
+        with _lack_named(_NO_FIRST):
+            return _Calculus(stage, is_quadratic).derivatives("quasi_newton")
+    try:
+        with _lack_named(_NO_SECOND):
+            return _Calculus(stage, is_quadratic).derivatives(hessian)
+    except ModelError:
         differentiate_stage(stage, is_quadratic, "quasi_newton")  # the graver lack is the one to name
-        raise ModelError(
-            f"A Function in the model has no second derivatives ({reason}). "
-            "Solve it with hessian='auto' or 'quasi_newton', or give that Function the option enable_fd=True."
-        )
-    raise ModelError(
-        f"A Function in the model has no derivatives ({reason}). Give it a Jacobian, or the option enable_fd=True."
-    )
+        raise
 
 
 def differentiate_polynomial(stage: Stage, with_hessian: bool, with_jacobian: bool) -> StageDerivatives:
     """For a foreign stage with affine rows and quadratic terms. The matrices are constants, and are taken at zero."""
-    x, kind = stage.x, type(stage.x)
+    x = stage.x
     gradient = jacobian = hessian = varies = None
-    if stage.f.numel():
-        gradient = ca.densify(ca.gradient(ca.sum1(stage.f), x))
-        if with_hessian:
-            hessian = _at_zero(ca.triu(ca.jacobian(gradient, x, {"symmetric": True})), x)
-    if with_jacobian and stage.c.numel():
-        jacobian = _at_zero(ca.jacobian(stage.c, x), x)
-        varies = np.zeros(jacobian.row.size, dtype=bool)
-    weight, y = kind.sym("weight"), kind.sym("y", stage.c.numel())
-    return StageDerivatives(weight, y, gradient, jacobian, varies, constant_hessian=hessian)
+    with _lack_named(_NO_FIRST):  # CasADi also differentiates a call that takes only parameters
+        if stage.f.numel():
+            gradient = ca.densify(ca.gradient(ca.sum1(stage.f), x))
+            if with_hessian:
+                hessian = _at_zero(ca.triu(ca.jacobian(gradient, x, {"symmetric": True})), x)
+        if with_jacobian and stage.c.numel():
+            jacobian = _at_zero(ca.jacobian(stage.c, x), x)
+            varies = np.zeros(jacobian.row.size, dtype=bool)
+    return StageDerivatives(*_multipliers(stage), gradient, jacobian, varies, constant_hessian=hessian)
+
+
+@contextmanager
+def _lack_named(lack: str) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        reason = " ".join(str(error).strip().splitlines()[-1].split())[-200:]
+        raise ModelError("A Function in the model " + lack.format(reason)) from None
+
+
+def _multipliers(stage: Stage) -> tuple[Expression, Expression]:
+    kind = type(stage.x)
+    return kind.sym("weight"), kind.sym("y", stage.c.numel())
 
 
 def _at_zero(matrix: Expression, x: Expression) -> Entries:
@@ -100,93 +121,120 @@ def _at_zero(matrix: Expression, x: Expression) -> Entries:
 
 
 class _Calculus:
-    def __init__(self, stage: Stage, is_quadratic: bool, weight: Expression, y: Expression) -> None:
-        self._stage = stage
-        self._x, self._weight, self._y = stage.x, weight, y
-        self._terms, self._c, self._r = stage.f, stage.c, stage.r
-        self._is_quadratic, self._has_guards = is_quadratic, stage.has_guards
-        self.is_plain = not stage.is_foreign
+    """Has a method for each kind of Hessian, which completes what all kinds share."""
 
-    def derivatives(self, mode: str) -> StageDerivatives:
-        x, c, terms = self._x, self._c, self._terms
-        gradient = constant = f = None
-        if terms.numel() or self._r.numel():
-            f = ca.sum1(terms) if terms.numel() else type(x)(0)
-            gradient = ca.densify(ca.gradient(f + ca.sumsqr(self._r) / 2 if self._r.numel() else f, x))
-            if self._is_quadratic:
-                constant = Entries.of(ca.triu(self._hessian(gradient)))
-                f, terms = None, ca.SX(0, 1)
+    def __init__(self, stage: Stage, is_quadratic: bool) -> None:
+        self._stage, self._x, self._c = stage, stage.x, stage.c
+        self._weight, self._y = _multipliers(stage)
+        self._f: Expression | None = None  # the sum of the terms, if `hessian` must hold the objective's curvature
+        self._gradient: Expression | None = None
+        constant_hessian = None
+        if stage.f.numel() or stage.r.numel():
+            f = ca.sum1(stage.f) if stage.f.numel() else type(stage.x)(0)
+            self._gradient = ca.densify(ca.gradient(f + ca.sumsqr(stage.r) / 2 if stage.r.numel() else f, stage.x))
+            if is_quadratic:
+                constant_hessian = _upper(self._hessian_from(self._gradient))
+            else:
+                self._f = f
+        self._shared = StageDerivatives(self._weight, self._y, self._gradient, constant_hessian=constant_hessian)
 
-        if mode == "exact" and (sweeps := self._sweeps(f, gradient)) is not None:
-            first, second = (Entries(row, column, None) for row, column in (sweeps.jacobian, sweeps.hessian))
-            everywhere = np.ones(first.row.size, dtype=bool)
-            return StageDerivatives(self._weight, self._y, None, first, everywhere, second, constant, sweeps=sweeps)
+    def derivatives(self, hessian: str) -> StageDerivatives:
+        if hessian == "quasi_newton":
+            return self._quasi_newton()
+        return self._gauss_newton() if hessian == "gauss_newton" else self._exact()
 
-        jacobian = hessian = slopes = None
-        if mode == "quasi_newton" and (terms.numel() or c.numel()):
-            both = Entries.of(self._jacobian(ca.vertcat(terms, c)))
-            # Rows of slopes count from the stage's first row of c, so that the terms of f have negative ones.
-            both = Entries(both.row - terms.numel(), both.column, both.values)
-            jacobian, slopes = both[both.row >= 0], both[self._varies(both)]
-        elif mode == "exact" and c.numel():
-            jacobian, hessian = self._jacobian_and_hessian(f)
-        elif mode != "quasi_newton":
-            jacobian = Entries.of(self._jacobian(c)) if c.numel() else None
-            hessian = None if f is None else self._weight * self._objective_hessian(f, gradient)
-        varies = None if jacobian is None else self._varies(jacobian)
-        upper = None if hessian is None else Entries.of(ca.triu(hessian))
-        return StageDerivatives(self._weight, self._y, gradient, jacobian, varies, upper, constant, slopes)
+    def _exact(self) -> StageDerivatives:
+        """A stage has residuals only for Gauss-Newton."""
+        if (sweeps := self._sweeps()) is not None:
+            jacobian, hessian = (Entries(row, column, None) for row, column in (sweeps.jacobian, sweeps.hessian))
+            varies = np.ones(jacobian.row.size, dtype=bool)
+            return replace(
+                self._shared, gradient=None, jacobian=jacobian, varies=varies, hessian=hessian, sweeps=sweeps
+            )
+        if not self._c.numel():
+            return replace(self._shared, hessian=self._objective_hessian())
+        jacobian, matrix = self._jacobian_and_hessian()
+        return replace(self._shared, jacobian=jacobian, varies=self._varies(jacobian), hessian=_upper(matrix))
 
-    def _sweeps(self, f: Expression | None, gradient: Expression | None) -> Sweeps | None:
+    def _gauss_newton(self) -> StageDerivatives:
+        """The rows add no curvature."""
+        derivatives = replace(self._shared, hessian=self._objective_hessian())
+        if not self._c.numel():
+            return derivatives
+        jacobian = Entries.of(self._jacobian(self._c))
+        return replace(derivatives, jacobian=jacobian, varies=self._varies(jacobian))
+
+    def _quasi_newton(self) -> StageDerivatives:
+        terms = type(self._x)(0, 1) if self._f is None else self._stage.f
+        if not terms.numel() and not self._c.numel():
+            return self._shared
+        both = Entries.of(self._jacobian(ca.vertcat(terms, self._c)))
+        both = replace(both, row=both.row - terms.numel())
+        is_of_c, varies = both.row >= 0, self._varies(both)
+        return replace(self._shared, jacobian=both[is_of_c], varies=varies[is_of_c], slopes=both[varies])
+
+    def _sweeps(self) -> Sweeps | None:
         """Only for a large stage. Affine rows stay with CasADi, which tells the entries that are constant."""
         stage, x, c = self._stage, self._x, self._c
-        is_curved = stage.has_curved_rows if c.numel() else f is not None
-        if not self.is_plain or stage.has_guards or not is_curved or x.numel() > _MOST_SWEPT_VARIABLES:
+        is_curved = stage.has_curved_rows if c.numel() else self._f is not None
+        if stage.is_foreign or stage.has_guards or not is_curved or x.numel() > _MOST_SWEPT_VARIABLES:
             return None
-        lagrangian = self._lagrangian(f)
+        lagrangian = self._lagrangian()
         if ca.n_nodes(lagrangian) < _LEAST_SWEPT_NODES * max(1, x.numel() / 20):
             return None
-        outputs = [ca.SX(0, 1) if gradient is None else gradient, ca.densify(c), ca.densify(ca.gradient(lagrangian, x))]
+        gradient = ca.SX(0, 1) if self._gradient is None else self._gradient
+        outputs = [gradient, ca.densify(c), ca.densify(ca.gradient(lagrangian, x))]
         return sweep(ca.Function("first_order", [x, stage.p, self._weight, self._y, stage.data], outputs))
 
-    def _lagrangian(self, f: Expression | None) -> Expression:
+    def _lagrangian(self) -> Expression:
         rows = ca.dot(self._y, self._c) if self._c.numel() else 0
-        return rows if f is None else self._weight * f + rows
+        return rows if self._f is None else self._weight * self._f + rows
 
     def _varies(self, entries: Entries) -> NDArray[np.bool_]:
-        if not self.is_plain or not entries.row.size:
+        """In SX without calls, `which_depends` follows every operand, also that of a step. Elsewhere it may not."""
+        if self._stage.is_foreign or not entries.row.size:
             return np.ones(entries.row.size, dtype=bool)
         return np.array(ca.which_depends(entries.values, self._x, 1, True), dtype=bool)
 
     def _jacobian(self, column: Expression) -> Expression:
-        return symbolic.jacobian(column, self._x) if self.is_plain else ca.jacobian(column, self._x)
+        return ca.jacobian(column, self._x) if self._stage.is_foreign else symbolic.jacobian(column, self._x)
 
-    def _hessian(self, gradient: Expression) -> Expression:
-        """A second reverse sweep would multiply a branch that is not finite by zero, outside its guard."""
-        if self._has_guards:
+    def _hessian_from(self, gradient: Expression) -> Expression:
+        """For a plain stage. A second reverse sweep would multiply a branch that is not finite by zero, unguarded."""
+        if self._stage.has_guards:
             return ca.jacobian(gradient, self._x, {"symmetric": True})
         return symbolic.hessian(gradient, self._x)
 
-    def _objective_hessian(self, f: Expression, gradient: Expression) -> Expression:
-        if not self._r.numel():
-            return self._hessian(gradient) if self.is_plain else ca.hessian(f, self._x)[0]
-        slope = self._jacobian(self._r)
-        return ca.hessian(f, self._x)[0] + slope.T @ slope
+    def _objective_hessian(self) -> Entries | None:
+        """weight (f'' + r'^T r')"""
+        if self._f is None:
+            return None
+        if self._stage.r.numel():
+            slope = self._jacobian(self._stage.r)
+            matrix = ca.hessian(self._f, self._x)[0] + slope.T @ slope
+        elif self._stage.is_foreign:
+            matrix = ca.hessian(self._f, self._x)[0]
+        else:
+            matrix = self._hessian_from(self._gradient)
+        return _upper(self._weight * matrix)
 
-    def _jacobian_and_hessian(self, f: Expression | None) -> tuple[Entries, Expression]:
-        x, c, y = self._x, self._c, self._y
-        lagrangian = self._lagrangian(f)
-        if not self.is_plain:
+    def _jacobian_and_hessian(self) -> tuple[Entries, Expression]:
+        x, c, lagrangian = self._x, self._c, self._lagrangian()
+        if self._stage.is_foreign:
             return Entries.of(ca.jacobian(c, x)), ca.hessian(lagrangian, x)[0]
-        gradient, both = ca.densify(ca.gradient(lagrangian, x)), ca.vertcat(x, y)
-        if self._has_guards or _needs_many_sweeps(gradient, both):
-            return Entries.of(symbolic.jacobian(c, x)), self._hessian(gradient)
-        # The same reverse sweeps give both matrices, with about a fifth fewer operations than two separate passes.
-        hessian, transposed = ca.horzsplit(
-            ca.jacobian(gradient, both, {"allow_forward": False}), [0, x.numel(), both.numel()]
-        )
+        gradient, x_and_y = ca.densify(ca.gradient(lagrangian, x)), ca.vertcat(x, self._y)
+        if self._stage.has_guards or _needs_many_sweeps(gradient, x_and_y):
+            return Entries.of(symbolic.jacobian(c, x)), self._hessian_from(gradient)
+        # The derivative of the gradient in [x; y] is [Hessian, Jacobian^T]. One set of reverse sweeps gives both, with
+        # about a fifth fewer operations than two separate passes.
+        both = ca.jacobian(gradient, x_and_y, {"allow_forward": False})
+        hessian, transposed = ca.horzsplit(both, [0, x.numel(), x_and_y.numel()])
         column, row = triplet(transposed.sparsity())
         return Entries(row, column, nonzeros(transposed)), hessian
+
+
+def _upper(matrix: Expression) -> Entries:
+    return Entries.of(ca.triu(matrix))
 
 
 def _needs_many_sweeps(column: Expression, symbols: Expression) -> bool:

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
-from ..expressions import Expression, Indices, Vector, from_vector, nonzeros
+from ..expressions import Expression, Indices, Vector, from_sparse, from_vector, nonzeros
 from .chain import Chain
 from .stage import Stage
-from .sweeps import Sweeps
+from .sweeps import GRADIENT, Sweeps
 from .tape import Tape, read_tape
 
 # The arrays that are read. WEIGHT and Y multiply f and c in the Lagrangian; DATA is a kernel's own `numbers`.
@@ -22,7 +23,7 @@ WORK_OUTPUT = 4
 
 @dataclass(frozen=True)
 class Sum:
-    """output[row] += value * source[column], or just value if the source is ONE."""
+    """A sparse product: output[row[k]] += value[k] * source[column[k]] for each k in turn. The source ONE is 1."""
 
     output: int
     source: int
@@ -33,10 +34,14 @@ class Sum:
 
 @dataclass(frozen=True)
 class Kernel:
-    """`formula` has the inputs X to DATA. Each table has a row for each entry, and a column for each copy."""
+    """Runs `formula`, whose inputs are X to DATA and whose outputs are dense, once for each copy.
+
+    All tables are [entry, copy]. Entry i of input s is source_s[reads[s][i, copy]], and that of DATA is
+    numbers[i, copy]. Entry i of output k is added to output_k[adds[k][i, copy]].
+    """
 
     formula: ca.Function | Sweeps
-    reads: tuple[Indices, ...]
+    reads: tuple[Indices, ...]  # for X, P, WEIGHT and Y
     numbers: Vector
     adds: tuple[Indices, ...]
 
@@ -63,7 +68,7 @@ class Kernel:
         return tape if tape.is_arithmetic else None
 
     def as_one_copy(self) -> Kernel:
-        """With a formula that CasADi evaluates."""
+        """The same work as one call that CasADi evaluates. A map takes its copies one after another."""
         if self.copies == 1:
             return replace(self, formula=self.function)
         reads, adds = (tuple(table.reshape(-1, 1, order="F") for table in tables) for tables in (self.reads, self.adds))
@@ -76,7 +81,10 @@ def kernel_of(
     multipliers: tuple[Expression, Expression] | None = None,
     reads_x: bool = True,
 ) -> list[Kernel]:
-    """The kernel that adds each column to these places of its output. There is none if all columns are empty."""
+    """The kernel that adds each column of `outputs` to its table of places. There is none if all columns are empty.
+
+    The keys of `outputs` number the outputs of the pass. `multipliers` are the symbols for WEIGHT and Y.
+    """
     filled = {k: (column, places) for k, (column, places) in outputs.items() if column is not None and places.size}
     if not filled:
         return []
@@ -91,8 +99,9 @@ def kernel_of(
 
 
 def swept_kernel(stage: Stage, sweeps: Sweeps, jacobian: Indices, hessian: Indices) -> Kernel:
+    """`jacobian` and `hessian` are the places of the entries of `sweeps`."""
     reads = stage.variables, stage.parameters, np.zeros((1, stage.copies), dtype=int), stage.rows
-    gradient = stage.variables[: sweeps.first_order.nnz_out(0)]
+    gradient = stage.variables[: sweeps.first_order.nnz_out(GRADIENT)]  # all, or none if the stage has no f
     return Kernel(sweeps, reads, stage.numbers, (gradient, jacobian, hessian))
 
 
@@ -108,25 +117,22 @@ class Pass:
     def expressions(self, sources: dict[int, Expression]) -> list[Expression]:
         """The outputs as MX, given the arrays that the pass reads. What comes from the chain is left out."""
         outputs = [ca.MX.zeros(size) for size in self.sizes]
-        for term in (term for term in self.sums if term.source != WORK):
-            source = ca.MX(1) if term.source == ONE else sources[term.source]
-            outputs[term.output] += _matrix(self.sizes[term.output], source, term.row, term.column, term.value) @ source
+        for product in self.sums:
+            if product.source != WORK:
+                source = ca.MX(1) if product.source == ONE else sources[product.source]
+                shape = self.sizes[product.output], source.numel()
+                outputs[product.output] += _matrix(shape, product.row, product.column, product.value) @ source
         for kernel in map(Kernel.as_one_copy, self.kernels):
-            tables = [*enumerate(kernel.reads)]
-            columns = [nonzeros(sources.get(k, ca.MX(0, 1)), table.ravel()) for k, table in tables]
+            columns = [nonzeros(sources.get(k, ca.MX(0, 1)), table.ravel()) for k, table in enumerate(kernel.reads)]
             columns.append(ca.MX(from_vector(kernel.numbers.ravel())))
             inputs = [ca.reshape(column, kernel.function.size_in(k)) for k, column in enumerate(columns)]
-            for k, (result, table) in enumerate(zip(kernel.function.call(inputs), kernel.adds, strict=True)):
-                if count := table.size:
-                    column = ca.vec(result)
-                    outputs[k] += (
-                        _matrix(self.sizes[k], column, table.ravel(), np.arange(count), np.ones(count)) @ column
-                    )
+            for k, (result, places) in enumerate(zip(kernel.function.call(inputs), kernel.adds, strict=True)):
+                if count := places.size:
+                    scatter = _matrix((self.sizes[k], count), places.ravel(), np.arange(count), np.ones(count))
+                    outputs[k] += scatter @ ca.vec(result)
         return outputs
 
 
-def _matrix(height: int, right: Expression, row: Indices, column: Indices, value: Vector) -> ca.DM:
-    keys, inverse = np.unique(column * height + row, return_inverse=True)
-    starts = np.searchsorted(keys, height * np.arange(right.numel() + 1))
-    pattern = ca.Sparsity(height, right.numel(), starts.tolist(), (keys % height).tolist())
-    return ca.DM(pattern, np.bincount(inverse, value).tolist())
+def _matrix(shape: tuple[int, int], row: Indices, column: Indices, value: Vector) -> ca.DM:
+    """Values with the same row and column add up."""
+    return from_sparse(sparse.coo_matrix((value, (row, column)), shape))

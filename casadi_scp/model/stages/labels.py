@@ -7,13 +7,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Container
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import casadi as ca
 import numpy as np
 
 from ..degree import CONSTANT, GENERAL
-from ..expressions import Expression, Indices, from_vector, nonzeros
+from ..expressions import Expression, Indices, nonzeros
 from ..matrices.steps import MOVES, Step
 
 PLAIN = -1
@@ -29,7 +29,7 @@ class Rows:
 
 
 class Labels(Protocol):
-    entries: list[Indices]  # the labels of each output
+    entries: list[Indices]  # for each output, the label of each entry
 
     def plain(self, output: int) -> Expression:
         """The output with zeros for its foreign entries."""
@@ -44,70 +44,88 @@ class ScalarLabels:
     def __init__(self, function: ca.Function, columns: list[Expression]) -> None:
         self._columns = columns
         self.entries = [np.full(column.numel(), PLAIN) for column in columns]
-        called, varying = set[int](), set[int]()  # the registers whose values come from a call, and from x
+        called, varying = set[int](), set[int]()  # the registers whose values now come from a call, and from x
         for k in range(function.n_instructions()):
             operation, targets = function.instruction_id(k), function.instruction_output(k)
             sources = [] if operation == ca.OP_CONST else function.instruction_input(k)
             if operation == ca.OP_OUTPUT:
-                if sources[0] in called:
-                    self.entries[targets[0]][targets[1]] = GENERAL if sources[0] in varying else CONSTANT
+                (register,), (output, entry) = sources, targets
+                if register in called:
+                    self.entries[output][entry] = GENERAL if register in varying else CONSTANT
                 continue
-            is_input = operation == ca.OP_INPUT
-            is_called = not is_input and (operation == ca.OP_CALL or not called.isdisjoint(sources))
-            is_varying = sources[0] == 0 if is_input else not varying.isdisjoint(sources)
-            for registers, is_marked in (called, is_called), (varying, is_varying):
-                (registers.update if is_marked else registers.difference_update)(targets)
-                registers.discard(-1)  # an output or an input that is left out
+            if operation == ca.OP_INPUT:  # its sources are the input and the entry
+                is_called, is_varying = False, sources[0] == 0
+            else:
+                is_called = operation == ca.OP_CALL or not called.isdisjoint(sources)
+                is_varying = not varying.isdisjoint(sources)
+            written = {target for target in targets if target >= 0}  # an output of a call may be left out
+            (called.update if is_called else called.difference_update)(written)
+            (varying.update if is_varying else varying.difference_update)(written)
 
     def plain(self, output: int) -> Expression:
-        return self._columns[output] * from_vector(1.0 * (self.entries[output] == PLAIN))
+        column = self._columns[output]
+        with_zero = ca.vertcat(column, 0)
+        return nonzeros(with_zero, np.where(self.entries[output] == PLAIN, np.arange(column.numel()), column.numel()))
 
     def rows(self, output: int, labels: list[int]) -> Rows:
         places = np.flatnonzero(np.isin(self.entries[output], labels))
         return Rows(nonzeros(self._columns[output], places), places)
 
 
+class _Piece(NamedTuple):
+    """CasADi gives an output in consecutive pieces, one for each node that it joins."""
+
+    step: int
+    node: Expression
+
+
 class MatrixLabels:
-    """For MX, given a label for each step. MX computes whole nodes, so those that only move entries are rebuilt."""
+    """For MX, given a label for each step.
+
+    MX computes whole nodes, so picking entries of one would still compute the others. A node that only moves entries,
+    such as a concatenation, can hold several labels. It is built again, with zeros for the unwanted operands.
+    """
 
     def __init__(self, steps: list[Step], labels: list[int], outputs: int) -> None:
         self._steps, self._labels = steps, list(labels)
-        self._of_zeros = PLAIN if PLAIN in labels else CONSTANT  # the label of the zeros that a move adds
-        self._pieces: list[list[tuple[int, Expression]]] = [[] for _ in range(outputs)]  # a step, and its result
+        self._label_of_zeros = PLAIN if PLAIN in labels else CONSTANT  # those that a move adds
+        self._pieces: list[list[_Piece]] = [[] for _ in range(outputs)]
         for k, step in enumerate(steps):
             if step.operation in MOVES:
                 held = {self._labels[operand] for operand in step.operands}
                 self._labels[k] = held.pop() if len(held) == 1 else _MIXED
             elif step.operation == ca.OP_OUTPUT:
-                self._pieces[step.port].append((step.operands[0], step.node.dep(0)))
-        self._of_pieces = [[*map(self._entries_of, own)] for own in self._pieces]
-        self.entries = [np.concatenate([np.zeros(0, dtype=int), *own]) for own in self._of_pieces]
+                self._pieces[step.port].append(_Piece(step.operands[0], step.node.dep(0)))
+        self._entries_of_pieces = [[*map(self._entry_labels, pieces)] for pieces in self._pieces]
+        self.entries = [np.concatenate([np.zeros(0, dtype=int), *own]) for own in self._entries_of_pieces]
 
     def plain(self, output: int) -> Expression:
         return ca.vcat([ca.MX(0, 1), *(self._only(piece, [PLAIN]) for piece in self._pieces[output])])
 
     def rows(self, output: int, labels: list[int]) -> Rows:
         columns = [ca.MX(0, 1)]
-        for (step, node), entries in zip(self._pieces[output], self._of_pieces[output], strict=True):
-            if self._labels[step] in labels:
-                columns.append(nonzeros(node))
-            elif self._labels[step] == _MIXED and (places := np.flatnonzero(np.isin(entries, labels))).size:
-                columns.append(nonzeros(self._only((step, node), labels), places))
+        for piece, entries in zip(self._pieces[output], self._entries_of_pieces[output], strict=True):
+            if self._labels[piece.step] in labels:
+                columns.append(nonzeros(piece.node))
+            elif self._labels[piece.step] == _MIXED and (places := np.flatnonzero(np.isin(entries, labels))).size:
+                columns.append(nonzeros(self._only(piece, labels), places))
         return Rows(ca.vcat(columns), np.flatnonzero(np.isin(self.entries[output], labels)))
 
-    def _entries_of(self, piece: tuple[int, Expression]) -> Indices:
-        """Labels pass through the moves as numbers."""
-        if (label := self._labels[piece[0]]) != _MIXED:
-            return np.full(piece[1].nnz(), label)
-        marks = self._rebuilt(piece, lambda node, label: ca.MX(ca.DM(node.sparsity(), label - self._of_zeros)))
-        return np.array(ca.evalf(marks).nonzeros(), dtype=int) + self._of_zeros
+    def _entry_labels(self, piece: _Piece) -> Indices:
+        """Labels pass through the moves as numbers, which are shifted so that zero is the label of added zeros."""
+        if (label := self._labels[piece.step]) != _MIXED:
+            return np.full(piece.node.nnz(), label)
+        shift = self._label_of_zeros
+        marks = self._rebuilt(piece, lambda node, label: ca.MX(ca.DM(node.sparsity(), label - shift)))
+        return np.array(ca.evalf(marks).nonzeros(), dtype=int) + shift
 
-    def _only(self, piece: tuple[int, Expression], labels: Container[int]) -> Expression:
+    def _only(self, piece: _Piece, labels: Container[int]) -> Expression:
+        """The nonzeros of a piece, with zeros for those of other labels."""
         return self._rebuilt(piece, lambda node, label: node if label in labels else ca.MX.zeros(node.sparsity()))
 
-    def _rebuilt(self, piece: tuple[int, Expression], replace: Callable[[Expression, int], Expression]) -> Expression:
-        """The nonzeros of a piece, after each node of one label under its moves has been replaced."""
-        mixed, pending = set(), [piece[0]]
+    def _rebuilt(self, piece: _Piece, replacement: Callable[[Expression, int], Expression]) -> Expression:
+        """The nonzeros of a piece, in which replacement(node, label) stands for each topmost node of one label."""
+        mixed, pending = set(), [piece.step]
         while pending:
             if self._labels[k := pending.pop()] == _MIXED and k not in mixed:
                 mixed.add(k)
@@ -115,7 +133,7 @@ class MatrixLabels:
         built: dict[int, Expression] = {}
 
         def version(k: int, node: Expression) -> Expression:
-            return built[k] if k in built else replace(node, self._labels[k])
+            return built[k] if k in built else replacement(node, self._labels[k])
 
         for k in sorted(mixed):
             node = self._steps[k].node

@@ -10,16 +10,17 @@ import numpy as np
 
 from ..expressions import Indices
 from ..memory import require_memory
-from .assembly import Secants
 from .chain import Chain
 from .kernels import DATA, ONE, Kernel, Pass, Sum
+from .secants import Secants
 from .sweeps import Sweeps
-from .tape import OPERATIONS, Tape
+from .tape import OPERATION_CODES, OPERATIONS, Tape
 
 # As in runtime/stages/interpreter.c.
 _LOAD, _DATA, _CONSTANT, _STORE, _CALL, _PRODUCT_PLUS, _PRODUCT_MINUS, _MINUS_PRODUCT, _FIRST_OPERATION = range(9)
+_OPERATION, _TARGET, _FIRST, _SECOND, _THIRD = range(5)  # the fields of an scp_step
 _LANES, _PASS_OUTPUTS, _STEP_LENGTH, _CHAIN_FIELDS = 16, 4, 5, 8
-_CODES = np.zeros(256, dtype=np.intc)
+_CODES = np.zeros(OPERATION_CODES, dtype=np.intc)  # the interpreter's code for each of CasADi's
 _CODES[list(OPERATIONS)] = _FIRST_OPERATION + np.arange(len(OPERATIONS))
 _MULTIPLY = int(_CODES[ca.OP_MUL])
 
@@ -28,49 +29,57 @@ _SHORT_TAPE = 1000  # steps
 
 @dataclass(frozen=True)
 class Program:
-    tables: dict[str, Any]
+    tables: dict[str, Any]  # the fields of scp_program and of scp_secants, by their names in the extension
     calls: list[ca.Function]  # their inputs, and then their outputs, are the first registers
-    registers: int
-    scratch: int
+    registers: int  # doubles, with the work array of the chains
+    scratch: int  # doubles, for the secants
 
 
 def compile_program(passes: tuple[Pass, ...], secants: Secants) -> Program:
-    builder, bounds = _Builder(), []
+    builder = _Builder()
     # One copy runs no faster here than in CasADi. Reading its tape only spares Python's lock, so it must be cheap.
     repeated = sum(kernel.length for kernel in passes[-1].kernels if kernel.copies > 1)
-    for evaluation in passes:
-        start = len(builder.kernels)
-        for kernel in evaluation.kernels:
-            is_cheap = isinstance(kernel.formula, Sweeps) or kernel.length <= max(_SHORT_TAPE, repeated)
-            if (kernel.copies > 1 or is_cheap) and (tape := kernel.tape()) is not None:
-                builder.add_tape(kernel, tape)
-            else:
-                builder.add_call(kernel.as_one_copy())
-        first_sum = len(builder.kernels)
-        for term in evaluation.sums:
-            builder.add_sum(term)
-        sizes = (*evaluation.sizes, 0, 0)[:_PASS_OUTPUTS]
-        bounds.append([start, first_sum, len(builder.kernels), *sizes, *builder.add_chain(evaluation.chain)])
+    pass_fields = [builder.add_pass(evaluation, max(_SHORT_TAPE, repeated)) for evaluation in passes]
     # The work array of the chains lies behind the registers.
-    work = max(0 if evaluation.chain is None else evaluation.chain.size for evaluation in passes)
-    bounds = [[*row, builder.registers] for row in bounds]
-    tables = builder.tables() | {"passes": np.array(bounds, dtype=np.intc), "n_secants": secants.row.size}
+    work_size = max(0 if evaluation.chain is None else evaluation.chain.size for evaluation in passes)
+    tables = builder.tables()
+    tables["passes"] = np.array([[*fields, builder.registers] for fields in pass_fields], dtype=np.intc)
+    tables["n_secants"] = secants.row.size
     tables |= {f"secant_{name}": table.astype(np.intc) for name, table in vars(secants).items()}
-    return Program(tables, builder.calls, builder.registers + work, secants.memory)
+    return Program(tables, builder.calls, builder.registers + work_size, secants.memory)
 
 
 class _Builder:
+    """A step that reads or stores names the offset of a row [copy] of a table, in `places` or in `numbers`."""
+
     def __init__(self) -> None:
-        self.kernels: list[tuple[int, int, int]] = []
+        self.kernels: list[tuple[int, int, int]] = []  # the fields of each scp_kernel
         self.calls: list[ca.Function] = []
-        self.registers = 2 * _LANES
+        self.registers = 2 * _LANES  # which a sum needs
         self._steps, self._places, self._numbers = _Store(np.intc), _Store(np.intc), _Store(np.float64)
 
-    def add_sum(self, term: Sum) -> None:
-        steps = [(_DATA, 0, 0, self._numbers.add(term.value))]
-        if term.source != ONE:
-            steps += (_LOAD, 1, term.source, self._places.add(term.column)), (_MULTIPLY, 0, 0, 1)
-        self._add(np.array([*steps, (_STORE, term.output, 0, self._places.add(term.row))]), term.row.size)
+    def add_pass(self, evaluation: Pass, longest_single_tape: int) -> list[int]:
+        """The fields of an scp_pass, but for the last."""
+        start = len(self.kernels)
+        for kernel in evaluation.kernels:
+            is_read = kernel.copies > 1 or isinstance(kernel.formula, Sweeps) or kernel.length <= longest_single_tape
+            if is_read and (tape := kernel.tape()) is not None:
+                self.add_tape(kernel, tape)
+            else:
+                self.add_call(kernel.as_one_copy())
+        first_sum = len(self.kernels)
+        for product in evaluation.sums:
+            self.add_sum(product)
+        sizes = [*evaluation.sizes] + [0] * (_PASS_OUTPUTS - len(evaluation.sizes))
+        return [start, first_sum, len(self.kernels), *sizes, *self.add_chain(evaluation.chain)]
+
+    def add_sum(self, product: Sum) -> None:
+        """A kernel with a copy for each nonzero. Register 0 takes its value, and register 1 the source's entry."""
+        steps = [(_DATA, 0, 0, self._numbers.add(product.value))]
+        if product.source != ONE:
+            steps += (_LOAD, 1, product.source, self._places.add(product.column)), (_MULTIPLY, 0, 0, 1)
+        steps.append((_STORE, product.output, 0, self._places.add(product.row)))
+        self._add(np.array(steps), product.row.size)
 
     def add_chain(self, chain: Chain | None) -> list[int]:
         """The fields of an scp_stored_chain."""
@@ -80,32 +89,39 @@ class _Builder:
         return [chain.n, chain.n_p, chain.first_row, chain.partner.size, *tables, self._numbers.add(chain.weight)]
 
     def add_tape(self, kernel: Kernel, tape: Tape) -> None:
+        """The steps of a tape have the interpreter's first four fields. Entries and numbers become offsets."""
         steps, copies = tape.steps.copy(), kernel.copies
-        is_input, is_output, is_constant = (tape.operation == kind for kind in (ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST))
-        reads = np.array([*map(self._places.add, kernel.reads), self._numbers.add(kernel.numbers)])
-        adds = np.array([*map(self._places.add, kernel.adds)])
-        steps[:, 0] = _CODES[tape.operation]
-        steps[is_input, 0] = np.where(steps[is_input, 2] == DATA, _DATA, _LOAD)
-        steps[is_input, 3] = reads[steps[is_input, 2]] + copies * steps[is_input, 3]
-        steps[is_output, 0] = _STORE
-        steps[is_output, 3] = adds[steps[is_output, 1]] + copies * steps[is_output, 3]
-        constants = tape.numbers[is_constant]
-        steps[is_constant, 0] = _CONSTANT
-        steps[is_constant, 3] = self._numbers.add(constants) + np.arange(constants.size)
+        steps[:, _OPERATION] = _CODES[tape.operation]
+
+        (loads,) = np.nonzero(tape.operation == ca.OP_INPUT)
+        input_offsets = np.array([*map(self._places.add, kernel.reads), self._numbers.add(kernel.numbers)])
+        steps[loads, _OPERATION] = np.where(tape.input[loads] == DATA, _DATA, _LOAD)
+        steps[loads, _SECOND] = input_offsets[tape.input[loads]] + copies * tape.entry[loads]
+
+        (stores,) = np.nonzero(tape.operation == ca.OP_OUTPUT)
+        output_offsets = np.array([*map(self._places.add, kernel.adds)])
+        steps[stores, _OPERATION] = _STORE
+        steps[stores, _SECOND] = output_offsets[tape.output[stores]] + copies * tape.entry[stores]
+
+        (constants,) = np.nonzero(tape.operation == ca.OP_CONST)
+        steps[constants, _OPERATION] = _CONSTANT
+        steps[constants, _SECOND] = self._numbers.add(tape.numbers[constants]) + np.arange(constants.size)
+
         self._add(_fused(steps, tape) if copies > 1 or len(steps) > _SHORT_TAPE else steps, copies)
         self.registers = max(self.registers, tape.registers * (_LANES if copies > 1 else 1))
 
     def add_call(self, kernel: Kernel) -> None:
-        """`kernel` has one copy."""
-        steps, used = [], 0
+        """Loads the inputs into consecutive registers, calls, and stores those that follow. `kernel` has one copy."""
+        steps, used = [], 0  # registers
         for source, table in enumerate([*kernel.reads, kernel.numbers]):
-            entries, store = np.arange(table.size), self._numbers if source == DATA else self._places
-            steps.append(_rows(_DATA if source == DATA else _LOAD, used + entries, source, store.add(table) + entries))
+            operation, store = (_DATA, self._numbers) if source == DATA else (_LOAD, self._places)
+            entries = np.arange(table.size)
+            steps.append(_steps_of(operation, used + entries, source, store.add(table) + entries))
             used += table.size
         steps.append(np.array([[_CALL, 0, len(self.calls), 0]]))
         for output, table in enumerate(kernel.adds):
             entries = np.arange(table.size)
-            steps.append(_rows(_STORE, output, used + entries, self._places.add(table) + entries))
+            steps.append(_steps_of(_STORE, output, used + entries, self._places.add(table) + entries))
             used += table.size
         self._add(np.concatenate(steps), 1)
         self.calls.append(kernel.function)
@@ -131,6 +147,7 @@ class _Store:
         self._parts: list[np.ndarray] = [np.zeros(0, kind)]
 
     def add(self, array: np.ndarray) -> int:
+        """The offset at which it will lie."""
         self._parts.append(array.ravel())
         self.size += array.size
         return self.size - array.size
@@ -143,21 +160,24 @@ def _fused(steps: np.ndarray, tape: Tape) -> np.ndarray:
     """Joins each product to the sum after it, where nothing else reads it. Derivatives lose a third of their steps."""
     makers, operation = tape.makers(), tape.operation
     is_sum = (operation == ca.OP_ADD) | (operation == ca.OP_SUB)
-    is_single_product = (operation == ca.OP_MUL) & (np.bincount(makers.ravel(), minlength=len(steps)) == 1)
-    sums = np.flatnonzero(is_single_product[:-1] & is_sum[1:]) + 1
-    is_second = makers[sums, 1] == sums - 1
-    is_joined = is_second | (makers[sums, 0] == sums - 1)
-    sums, is_second = sums[is_joined], is_second[is_joined]
+    n_reads = np.bincount(makers.ravel(), minlength=len(steps))
+    is_private_product = (operation == ca.OP_MUL) & (n_reads == 1)
+    (products,) = np.nonzero(is_private_product[:-1] & is_sum[1:])
+    is_first, is_second = (makers[products + 1, side] == products for side in range(2))
+    products, is_second = products[is_first | is_second], is_second[is_first | is_second]
+    sums = products + 1
+
+    # The product's step takes the sum's target and its other operand, and the sum's step goes.
     fused = np.zeros((len(steps), _STEP_LENGTH), dtype=np.intc)
-    fused[:, :4] = steps
-    # The product's step takes the sum's target and its other operand.
-    minus = np.where(is_second, _MINUS_PRODUCT, _PRODUCT_MINUS)
-    fused[sums - 1, 0] = np.where(operation[sums] == ca.OP_ADD, _PRODUCT_PLUS, minus)
-    fused[sums - 1, 1], fused[sums - 1, 4] = steps[sums, 1], steps[sums, 3 - is_second]
+    fused[:, :_THIRD] = steps
+    difference = np.where(is_second, _MINUS_PRODUCT, _PRODUCT_MINUS)
+    fused[products, _OPERATION] = np.where(operation[sums] == ca.OP_ADD, _PRODUCT_PLUS, difference)
+    fused[products, _TARGET] = steps[sums, _TARGET]
+    fused[products, _THIRD] = steps[sums, np.where(is_second, _FIRST, _SECOND)]
     is_kept = np.ones(len(steps), dtype=bool)
     is_kept[sums] = False
     return fused.compress(is_kept, axis=0)
 
 
-def _rows(*columns: int | Indices) -> Indices:
-    return np.column_stack(np.broadcast_arrays(*columns))
+def _steps_of(*fields: int | Indices) -> Indices:
+    return np.column_stack(np.broadcast_arrays(*fields))

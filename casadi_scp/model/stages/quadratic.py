@@ -1,6 +1,11 @@
-"""The derivatives of a sum of products of affine forms, by sparse algebra.
+"""The derivatives of a sum of products of affine factors, by sparse algebra.
 
-Least squares is such a sum. Its terms are long, and a Hessian for each would cost far more than their one product.
+Least squares is such a sum. Its terms are long, and a Hessian for each would cost far more than one sparse product.
+For f = sum of w a(x) b(x), with the constant slopes a' and b' as columns,
+
+    gradient = sum of w (a' b + b' a)        Hessian = sum of w (a' b'^T + b' a'^T)
+
+The gradient takes the values of a and b as they were written, so it keeps the digits of a small residual.
 """
 
 from __future__ import annotations
@@ -8,38 +13,47 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import casadi as ca
+import numpy as np
 from scipy import sparse
 
+from ..degree import CONSTANT
 from .chain import is_arithmetic
 from .graph import Graph
+from .records import NO_TRIPLETS, Triplets
 from .terms import Terms, multiplied_out
 
 
 @dataclass(frozen=True)
 class Quadratic:
-    hessian: Terms  # the upper triangle: `node` is the column
-    slope: Terms  # the gradient, in the factors as they were written, so that it keeps the digits of a small residual
+    gradient: Terms  # total j is entry j. A chain can compute the nodes with no kernel.
+    hessian: Triplets  # the upper triangle
 
 
 def quadratic_form(graph: Graph, terms: Terms) -> Quadratic | None:
-    """The derivatives of the sum of `terms`, unless the numbers of its Hessian depend on p."""
-    terms = terms[graph.degree[terms.node] > 0]
-    operation = graph.operation[terms.node]
-    if not ((operation == ca.OP_MUL) | (operation == ca.OP_SQ)).all():
+    """The derivatives of the sum of `terms`. None unless each is constant, or a product of two factors.
+
+    A factor must be a sum of multiples of variables, of parameters and of one.
+    """
+    products = terms[graph.degree[terms.node] > CONSTANT]
+    count = len(products)
+    if not count:
+        return Quadratic(products, NO_TRIPLETS)
+    if not np.isin(graph.operation[products.node], (ca.OP_MUL, ca.OP_SQ)).all():
         return None
-    if not len(terms):
-        return Quadratic(terms, terms)
-    count = len(terms)
-    factors = Terms.whole(graph.operands[terms.node].T.ravel(), graph.numbers[terms.node].T.ravel())
-    forms = multiplied_out(graph, factors)
-    if (forms.node >= graph.leaves).any() or not is_arithmetic(graph, factors.node):
+    # Product k has the factors k and count + k. Those of a square are the same node.
+    factors = Terms.of_nodes(graph.operands[products.node].T.ravel(), graph.numbers[products.node].T.ravel())
+    expanded = multiplied_out(graph, factors)
+    if graph.is_computed(expanded.node).any() or not is_arithmetic(graph, factors.node):
         return None
-    # The gradient of w a b is w (a' b + b' a): the slope of each factor, times the other one.
-    forms = forms[graph.is_variable(forms.node)]
-    variable, other = forms.node - 1, (forms.row + count) % (2 * count)
-    weight = forms.weight * terms.weight[forms.row % count]
-    slope = Terms(variable, factors.node[other], weight * factors.weight[other]).merged()
-    left = sparse.csr_matrix((weight, (variable, other)), (graph.n, 2 * count))
-    right = sparse.csr_matrix((forms.weight, (forms.row, variable)), (2 * count, graph.n))
-    upper = sparse.triu(left @ right, format="coo")
-    return Quadratic(Terms(upper.row.astype(int), upper.col.astype(int), upper.data), slope)
+
+    # One entry for each nonzero of each factor's slope.
+    slopes = expanded[graph.is_variable(expanded.node)]
+    variable, factor = graph.places_in_x(slopes.node), slopes.total
+    partner = (factor + count) % (2 * count)
+    weighted_slope = products.weight[factor % count] * slopes.weight
+
+    gradient = Terms(variable, factors.node[partner], weighted_slope * factors.weight[partner]).merged()
+    gradient_by_factor = sparse.csr_matrix((weighted_slope, (variable, partner)), (graph.n, 2 * count))
+    factor_by_variable = sparse.csr_matrix((slopes.weight, (factor, variable)), (2 * count, graph.n))
+    upper = sparse.triu(gradient_by_factor @ factor_by_variable, format="coo")
+    return Quadratic(gradient, Triplets(upper.row.astype(int), upper.col.astype(int), upper.data))

@@ -13,6 +13,7 @@ from ..serialisation import serialised
 
 _FEW = 25  # instructions that cost less to ask for than to serialise
 _SAMPLES = 5
+_STEP_BYTES = 16
 
 _UNARY = (
     "assign neg sq twice inv not sign fabs sqrt floor ceil exp expm1 log log1p "
@@ -23,7 +24,10 @@ UNARY, BINARY = _UNARY.split(), _BINARY.split()
 # The operations that C has, by CasADi's numbers.
 OPERATIONS: dict[int, str] = {getattr(ca, f"OP_{name.upper()}"): name for name in UNARY + BINARY}
 
-_IN_C = np.zeros(256, dtype=bool)
+OPERATION_CODES = 256  # all of CasADi's are below this
+TARGET, ENTRY = 1, 3  # columns of a tape
+
+_IN_C = np.zeros(OPERATION_CODES, dtype=bool)
 _IN_C[[*OPERATIONS, ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT]] = True
 
 
@@ -42,7 +46,7 @@ class Tape:
     """
 
     steps: NDArray[np.intc]
-    known_makers: Indices | None = None
+    known_makers: Indices | None = None  # the result of `makers`, if whoever wrote the tape had it
 
     @property
     def operation(self) -> NDArray[np.intc]:
@@ -50,8 +54,21 @@ class Tape:
 
     @property
     def numbers(self) -> Vector:
-        """The value of each OP_CONST."""
+        """The value of each OP_CONST. Like the next three, it is a view that means nothing at other steps."""
         return self.steps.view(np.float64)[:, 1]
+
+    @property
+    def input(self) -> NDArray[np.intc]:
+        return self.steps[:, 2]
+
+    @property
+    def output(self) -> NDArray[np.intc]:
+        return self.steps[:, TARGET]
+
+    @property
+    def entry(self) -> NDArray[np.intc]:
+        """Of an input or an output."""
+        return self.steps[:, ENTRY]
 
     @property
     def is_computed(self) -> NDArray[np.bool_]:
@@ -59,25 +76,36 @@ class Tape:
 
     @property
     def is_arithmetic(self) -> bool:
+        """Whether C has all its operations."""
         return bool(_IN_C[self.operation].all())
 
     @property
     def registers(self) -> int:
-        return int(self.steps[self.operation != ca.OP_OUTPUT, 1].max(initial=-1)) + 1
+        return int(self.steps[self.operation != ca.OP_OUTPUT, TARGET].max(initial=-1)) + 1
+
+    def output_steps(self, which: int | None = None) -> Indices:
+        """The steps that give the entries of one output in order, or those of all outputs in turn."""
+        (found,) = np.nonzero(self.operation == ca.OP_OUTPUT)
+        if which is not None:
+            found = found[self.output[found] == which]
+        return found[np.lexsort((self.entry[found], self.output[found]))]
 
     def makers(self) -> Indices:
-        """For each step, the two steps that made its operands. A step without operands names itself."""
+        """[step, side] The step that made each operand. Where a step lacks an operand, it names itself."""
         if self.known_makers is not None:
             return self.known_makers
         count, is_output, is_computed = len(self.steps), self.operation == ca.OP_OUTPUT, self.is_computed
-        # Each step reads two registers and then writes one. Sorted by register, a read follows the write that it sees.
-        is_used = np.column_stack([is_computed | is_output, is_computed, ~is_output])
-        (events,) = np.nonzero(is_used.ravel())
-        registers = self.steps[:, [2, 3, 1]].ravel()[events]
+        # Step k has up to three events: 3 k and 3 k + 1 read its operands' registers, and 3 k + 2 writes its own.
+        happens = np.column_stack([is_computed | is_output, is_computed, ~is_output])
+        (events,) = np.nonzero(happens.ravel())
+        registers = self.steps[:, [2, 3, TARGET]].ravel()[events]
+        # Sorted by register and then by time, a read sees the last write before it. Narrow integers sort fastest.
         events = events[np.argsort(registers.astype(np.min_scalar_type(self.registers)), kind="stable")]
-        writers = np.repeat(np.arange(count), 3)
-        writers[events] = events[np.maximum.accumulate(np.arange(events.size) * (events % 3 == 2))] // 3
-        return writers.reshape(count, 3)[:, :2].copy()
+        is_write = events % 3 == 2
+        last_write = events[np.maximum.accumulate(np.arange(events.size) * is_write)]
+        maker_of_event = np.repeat(np.arange(count), 3)
+        maker_of_event[events] = last_write // 3
+        return maker_of_event.reshape(count, 3)[:, :2].copy()
 
 
 def read_tape(function: ca.Function) -> Tape:
@@ -109,26 +137,29 @@ def _serialised_steps(function: ca.Function, count: int) -> NDArray[np.intc] | N
         return None
     places = [k * (count - 1) // (_SAMPLES - 1) for k in range(_SAMPLES)]
     samples = _asked_steps(function, places)
-    end = len(content) - 16 * (count - 1)
-    while end >= 16 and (start := content.rfind(samples[0].tobytes(), 0, end)) >= 0:
+    # Each place where the first step's bytes occur is tried, from the last one at which the whole table would fit.
+    end = len(content) - _STEP_BYTES * (count - 1)
+    while end >= _STEP_BYTES and (start := content.rfind(samples[0].tobytes(), 0, end)) >= 0:
         steps = np.frombuffer(content, np.intc, 4 * count, start).reshape(count, 4)
         if np.array_equal(steps[places], samples) and _is_sound(function, steps):
             return steps.copy()
-        end = start + 15
+        end = start + _STEP_BYTES - 1
     return None
 
 
 def _is_sound(function: ca.Function, steps: NDArray[np.intc]) -> bool:
     """Whether every register exists, every output is given, and one step of each kind is what CasADi says."""
     tape = Tape(steps)
-    if not 0 <= tape.operation.min() <= tape.operation.max() < _IN_C.size:
+    if not 0 <= tape.operation.min() <= tape.operation.max() < OPERATION_CODES:
         return False
     is_output = tape.operation == ca.OP_OUTPUT
-    registers = np.where(is_output, steps[:, 2], steps[:, 1]), steps[:, 2:] * tape.is_computed[:, None]
-    if any(table.min() < 0 or table.max() >= function.sz_w() for table in registers):
+    own_registers = np.where(is_output, steps[:, 2], steps[:, TARGET])
+    operand_registers = steps[:, 2:] * tape.is_computed[:, None]
+    if any(table.min() < 0 or table.max() >= function.sz_w() for table in (own_registers, operand_registers)):
         return False
-    last = np.full(_IN_C.size, -1)
-    last[tape.operation] = np.arange(len(steps))
-    places = last[last >= 0].tolist()
-    is_complete = np.count_nonzero(is_output) == function.nnz_out()
-    return is_complete and np.array_equal(steps[places], _asked_steps(function, places))
+    if np.count_nonzero(is_output) != function.nnz_out():
+        return False
+    last_with = np.full(OPERATION_CODES, -1)
+    last_with[tape.operation] = np.arange(len(steps))
+    places = last_with[last_with >= 0].tolist()
+    return np.array_equal(steps[places], _asked_steps(function, places))

@@ -1,142 +1,128 @@
-"""Rows as weighted sums of nodes that are no sums themselves."""
+"""The objective and the rows as flat sums of terms, in which a term can be matched with its copies.
+
+Multiplying out reorders the sums and merges their numbers: a (x - origin) becomes a x - (a origin). The result is the
+same function in exact arithmetic, but rounds in another way. So it serves for derivatives only, and chain.py gives the
+values.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from ..degree import AFFINE
 from ..expressions import Indices, Vector
 from .graph import NUMBER, Graph
+from .links import Links, are_sums, dissolved, links_of_sums
+from .records import Records, ranges, summed_by_pair
+
+# The totals of a model. Row i of c is total FIRST_ROW + i. A term of RESIDUAL adds half its square to the objective.
+RESIDUAL, OBJECTIVE, FIRST_ROW = -1, 0, 1
 
 _SMALL_FACTOR = 32  # size of a formula that every term of a sum can afford to repeat
 _LONG_SUM = 8  # terms
 
-# The weights of the two operands of each operation that is always a sum.
-_WEIGHTS = np.zeros((256, 2))
-_WEIGHTS[[ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE, ca.OP_ASSIGN]] = (1, 1), (1, -1), (-1, 0), (2, 0), (1, 0)
-
 
 @dataclass(frozen=True)
-class Terms:
-    """Each term adds weight times node to its row. NUMBER counts as one."""
+class Terms(Records):
+    """Each term adds weight * (the value of `node`) to the sum numbered `total`. The value of NUMBER counts as one."""
 
-    row: Indices
+    total: Indices
     node: Indices
     weight: Vector
 
-    def __len__(self) -> int:
-        return self.row.size
-
-    def __getitem__(self, chosen: Any) -> Terms:
-        return Terms(self.row[chosen], self.node[chosen], self.weight[chosen])
-
     @classmethod
-    def joined(cls, *parts: Terms) -> Terms:
-        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in ("row", "node", "weight")))
-
-    @classmethod
-    def whole(cls, nodes: Indices, numbers: Vector) -> Terms:
-        """One row for each node. `numbers` has the values of those that are NUMBER."""
+    def of_nodes(cls, nodes: Indices, numbers: Vector) -> Terms:
+        """Total k is nodes[k], or numbers[k] where that is NUMBER."""
         return cls(np.arange(nodes.size), nodes, np.where(nodes == NUMBER, numbers, 1.0))
 
     def merged(self) -> Terms:
-        """One term for each row and node, in that order, and none of weight zero."""
-        width = int(self.node.max(initial=0)) + 1
-        keys, inverse = np.unique(self.row * width + self.node, return_inverse=True)
-        weight = np.bincount(inverse, self.weight, keys.size).astype(float)
-        return Terms(*np.divmod(keys, width), weight)[weight != 0]
-
-    def substituted(self, sums: Terms) -> Terms:
-        """Replaces each node by the row of that number in `sums`, which is sorted by row."""
-        start = np.searchsorted(sums.row, self.node)
-        counts = np.searchsorted(sums.row, self.node, "right") - start
-        owner = np.repeat(np.arange(len(self)), counts)
-        chosen = np.arange(owner.size) + (start + counts - np.cumsum(counts))[owner]
-        return Terms(self.row[owner], sums.node[chosen], self.weight[owner] * sums.weight[chosen])
+        """One term for each total and node, sorted in that order, and none of weight zero."""
+        return Terms(*summed_by_pair(self.total, self.node, self.weight))
 
 
-def multiplied_out(graph: Graph, terms: Terms) -> Terms:
-    """The same rows, with every sum and every constant factor dissolved."""
+def multiplied_out(graph: Graph, terms: Terms, may_open: NDArray[np.bool_] | None = None) -> Terms:
+    """The same totals, merged, in which no node is a weighted sum. Nodes outside `may_open` stay whole."""
+    is_open = are_sums(graph) if may_open is None else are_sums(graph) & may_open
     with np.errstate(all="ignore"):  # a weight that is not finite stays so
-        is_sum, links = _sum_links(graph, terms.node)
-        # A sum with one user joins that user.
-        count = len(graph)
-        links = Terms.joined(links, Terms(count + np.arange(len(terms)), terms.node, terms.weight))
-        joins = (is_sum & (np.bincount(links.node, minlength=count) == 1))[links.node]
-        top, factor = follow_to_tops(count + len(terms), links[joins])
-        links = links[~joins]
-        links = Terms(top[links.row], links.node, factor[links.row] * links.weight)
-        pending, shared = links[links.row >= count], links[links.row < count]
-        pending, shared = Terms(terms.row[pending.row - count], pending.node, pending.weight), shared.merged()
-
-        # The others are opened from the top down, so that each is opened once.
-        finished = []
-        while (is_open := is_sum[pending.node]).any():
-            finished.append(pending[~is_open])
-            pending = pending[is_open]
-            is_highest = graph.depth[pending.node] == graph.depth[pending.node].max()
-            pending = Terms.joined(pending[~is_highest], pending[is_highest].merged().substituted(shared))
-        return Terms.joined(*finished, pending).merged()
+        terms, shared = _with_private_sums_opened(graph, terms, is_open)
+        return _with_shared_sums_opened(graph, terms, is_open, shared).merged()
 
 
-def follow_to_tops(count: int, links: Terms) -> tuple[Indices, Vector]:
-    """Where each of `count` nodes ends if it follows links from node to row, and the product of their weights.
+def _with_private_sums_opened(graph: Graph, terms: Terms, is_open: NDArray[np.bool_]) -> tuple[Terms, Links]:
+    """Opens all sums that have one user at once. Gives the new terms, and the links of the other sums, by user."""
+    reached = graph.below(terms.node, is_open)
+    # Term k counts as one more user, with the number `count + k`.
+    count = len(graph)
+    of_terms = Links(count + np.arange(len(terms)), terms.node, terms.weight)
+    links = links_of_sums(graph, reached[is_open[reached]]).followed_by(of_terms)
+    is_private = is_open & (np.bincount(links.operand, minlength=count) == 1)
+    links = dissolved(links, is_private[links.operand], count + len(terms))
 
-    The number of rounds is logarithmic in the length of the longest path.
-    """
-    top, factor, moving = np.arange(count), np.ones(count), links.node
-    top[moving], factor[moving] = links.row, links.weight
-    while (moving := moving[top[top[moving]] != top[moving]]).size:
-        factor[moving], top[moving] = factor[moving] * factor[top[moving]], top[top[moving]]
-    return top, factor
-
-
-def sum_weights(graph: Graph, nodes: Indices) -> tuple[Vector, NDArray[np.bool_]]:
-    """The weights with which each node adds up its two operands, and which of them it adds. Other nodes add none."""
-    operation, is_number, numbers = graph.operation[nodes], graph.operands[nodes] == NUMBER, graph.numbers[nodes]
-    weights = _WEIGHTS[operation]
-    is_used = weights != 0
-    for side in range(2):
-        scaled = (operation == ca.OP_MUL) & is_number[:, 1 - side] & ~is_used[:, 0]
-        weights[scaled, side], is_used[scaled, side] = numbers[scaled, 1 - side], True
-    divided = (operation == ca.OP_DIV) & is_number[:, 1]
-    with np.errstate(all="ignore"):
-        weights[divided, 0], is_used[divided, 0] = 1 / numbers[divided, 1], True
-        weights[is_number] *= numbers[is_number]
-    return weights, is_used
+    of_terms, of_sums = links[links.user >= count], links[links.user < count]
+    opened = Terms(terms.total[of_terms.user - count], of_terms.operand, of_terms.weight)
+    return opened, Links(*summed_by_pair(of_sums.user, of_sums.operand, of_sums.weight))
 
 
-def _sum_links(graph: Graph, roots: Indices) -> tuple[NDArray[np.bool_], Terms]:
-    """Which nodes are sums, and the operands of those that `roots` open, as terms of the row with the node's number."""
-    operation, is_number = graph.operation, graph.operands == NUMBER
-    is_scaled = (operation == ca.OP_MUL) & (is_number[:, 0] | is_number[:, 1])
-    is_sum = (_WEIGHTS[:, 0] != 0)[operation] | is_scaled | (operation == ca.OP_DIV) & is_number[:, 1]
-    nodes = graph.below(roots, is_sum)
-    weights, is_used = sum_weights(graph, nodes)
-    return is_sum, Terms(nodes[np.nonzero(is_used)[0]], graph.operands[nodes][is_used], weights[is_used])
+def _with_shared_sums_opened(graph: Graph, terms: Terms, is_open: NDArray[np.bool_], shared: Links) -> Terms:
+    """Opens the deepest formulas first. All paths to a sum have then been merged, so each total opens it once."""
+    finished = []
+    while (is_sum := is_open[terms.node]).any():
+        finished.append(terms[~is_sum])
+        sums = terms[is_sum]
+        depth = graph.depth[sums.node]
+        is_deepest = depth == depth.max()
+        terms = sums[~is_deepest].followed_by(_substituted(sums[is_deepest].merged(), shared))
+    return terms.followed_by(*finished)
+
+
+def _substituted(terms: Terms, links: Links) -> Terms:
+    """Replaces the node of each term by its links, which are sorted by user."""
+    starts = np.searchsorted(links.user, terms.node)
+    stops = np.searchsorted(links.user, terms.node, "right")
+    term, link = ranges(starts, stops - starts)
+    return Terms(terms.total[term], links.operand[link], terms.weight[term] * links.weight[link])
 
 
 def with_factors_spread(graph: Graph, terms: Terms) -> Terms:
-    """Turns a lone product such as T (a + b + ...) into T a + T b + ..., whose terms may repeat."""
-    operation, size = graph.operation[terms.node], graph.size[graph.operands[terms.node]]
-    side = np.where(operation == ca.OP_DIV, 0, size.argmax(axis=1))  # of the sum
-    (lone,) = np.nonzero(
-        ((operation == ca.OP_MUL) | (operation == ca.OP_DIV))
-        & (size[np.arange(side.size), 1 - side] <= _SMALL_FACTOR)
-        & (size[np.arange(side.size), side] > _SMALL_FACTOR)
-    )
-    lone = lone[np.bincount(graph.shape[terms.node])[graph.shape[terms.node[lone]]] < _LONG_SUM]
-    if not lone.size:
+    """Turns T (a + b + ...) into T a + T b + ..., and (a + b + ...) / T likewise, so that the terms may repeat.
+
+    `terms` are multiplied out, so no T is a number. The new products are appended to the graph. An affine part of the
+    sum stays whole: it has no curvature to share, and T (p - q) keeps digits that T p - T q loses.
+    """
+    candidates, sum_side = _lone_products(graph, terms.node)
+    if not candidates.size:
         return terms
-    inner = multiplied_out(graph, Terms(lone, graph.operands[terms.node[lone], side[lone]], terms.weight[lone]))
-    inner = inner[np.bincount(inner.row)[inner.row] >= _LONG_SUM]
-    inner = inner[np.argsort(operation[inner.row], kind="stable")]
-    operands = graph.operands[terms.node[inner.row]]
-    operands[np.arange(len(inner)), side[inner.row]] = inner.node
-    products = graph.append(operation[inner.row], operands, np.ones(operands.shape))
-    kept = terms[~np.isin(np.arange(len(terms)), inner.row)]
-    return Terms.joined(kept, Terms(terms.row[inner.row], products, inner.weight))
+    products = terms[candidates]
+    # Here and in `parts`, the total is a position in `products`.
+    sums = Terms(np.arange(len(products)), graph.operands[products.node, sum_side], products.weight)
+    parts = multiplied_out(graph, sums, may_open=graph.degree > AFFINE)
+    is_long = np.bincount(parts.total, minlength=len(products)) >= _LONG_SUM
+    parts = parts[is_long[parts.total]]
+
+    original = products[parts.total]
+    operands = graph.operands[original.node]  # [part, side]
+    operands[np.arange(len(parts)), sum_side[parts.total]] = parts.node
+    nodes = graph.append(graph.operation[original.node], operands, numbers=np.ones(operands.shape))
+    is_kept = np.ones(len(terms), dtype=bool)
+    is_kept[candidates[is_long]] = False
+    return terms[is_kept].followed_by(Terms(original.total, nodes, parts.weight))
+
+
+def _lone_products(graph: Graph, nodes: Indices) -> tuple[Indices, Indices]:
+    """The positions of the nodes that are a large formula times, or over, a small one, and that have few copies.
+
+    The second result is the side of each one's large operand.
+    """
+    operation, sizes = graph.operation[nodes], graph.size[graph.operands[nodes]]  # sizes: [node, side]
+    large_side = np.where(operation == ca.OP_DIV, 0, sizes.argmax(axis=1))
+    each = np.arange(nodes.size)
+    is_product = (operation == ca.OP_MUL) | (operation == ca.OP_DIV)
+    is_lopsided = (sizes[each, large_side] > _SMALL_FACTOR) & (sizes[each, 1 - large_side] <= _SMALL_FACTOR)
+    shape = graph.shape[nodes]
+    is_lone = np.bincount(shape)[shape] < _LONG_SUM
+    (positions,) = np.nonzero(is_product & is_lopsided & is_lone)
+    return positions, large_side[positions]

@@ -6,7 +6,8 @@ typedef struct {
     const double *weight;
 } scp_chain;
 
-/* `work` is [1; x; p; the results of kernels; rows]. Each sum is taken in the order in which it was written. */
+/* `work` is [1; x; p; the results of kernels; lines], and `Chain` in chain.py gives the formula of a line. Each sum is
+ * taken in the order in which it was written. */
 static void scp_run_chain(const scp_chain *chain, const double *x, const double *p, double *work) {
     const int *start = chain->start, *slot = chain->slot;
     const double *weight = chain->weight;
