@@ -157,10 +157,22 @@ def test_derivatives_taken_a_few_rows_at_a_time(monkeypatch):
     monkeypatch.setattr(symbolic, "_by_rows", lambda *given: built.append(by_rows(*given[:2], np.inf)) or built[-1])
     x = ca.SX.sym("x", 5)
     column = ca.gradient(ca.sin(ca.dot(x[1:], x[:-1])) + x[0] ** 3, x)
-    both = ca.Function("both", [x], [symbolic.jacobian(column, x), symbolic.hessian(column, x), ca.jacobian(column, x)])
+    matrices = [symbolic.jacobian(column, x), symbolic.hessian(column, x, by_rows=True), ca.jacobian(column, x)]
+    both = ca.Function("both", [x], matrices)
     jacobian, hessian, expected = map(ca.DM.full, both(np.linspace(0.1, 0.9, 5)))
     assert len(built) == 2
     assert_allclose([jacobian, hessian], [expected, expected], rtol=1e-13)
+
+
+@pytest.mark.parametrize("kind", [ca.SX, ca.MX])
+def test_a_dense_hessian_is_taken_without_its_symmetry(kind, monkeypatch):
+    monkeypatch.setattr(symbolic, "LARGE_BLOCK", 6)
+    x = kind.sym("x", 14)
+    root = ca.if_else(x[0] > 0, ca.sqrt(x[0]), 0) + ca.if_else(x[0] < 0, ca.sqrt(-x[0]), 0)
+    block, arrow = ca.sqrt(1 + ca.sumsqr(x[:8]) + root), ca.sin(x[0]) * ca.sumsqr(x)
+    patterns = (ca.hessian(f, x)[0].sparsity() for f in (block, arrow, block + arrow))
+    assert [*map(symbolic._colours_of_dense_blocks, patterns)] == [8, None, 14]
+    assert_matches_casadi(Model({"x": x, "f": block + arrow, "g": block}, expand=False))
 
 
 @pytest.mark.parametrize("weighted", [True, False])

@@ -94,7 +94,7 @@ def differentiate_polynomial(stage: Stage, with_hessian: bool, with_jacobian: bo
         if stage.f.numel():
             gradient = ca.densify(ca.gradient(ca.sum1(stage.f), x))
             if with_hessian:
-                hessian = _at_zero(ca.triu(ca.jacobian(gradient, x, {"symmetric": True})), x)
+                hessian = _at_zero(ca.triu(symbolic.hessian(gradient, x, by_rows=False)), x)
         if with_jacobian and stage.c.numel():
             jacobian = _at_zero(ca.jacobian(stage.c, x), x)
             varies = np.zeros(jacobian.row.size, dtype=bool)
@@ -200,10 +200,11 @@ class _Calculus:
         return ca.jacobian(column, self._x) if self._stage.is_foreign else symbolic.jacobian(column, self._x)
 
     def _hessian_from(self, gradient: Expression) -> Expression:
-        """For a plain stage. A second reverse sweep would multiply a branch that is not finite by zero, unguarded."""
-        if self._stage.has_guards:
-            return ca.jacobian(gradient, self._x, {"symmetric": True})
-        return symbolic.hessian(gradient, self._x)
+        """Rows take reverse sweeps. A second one would multiply a branch that is not finite by zero, unguarded."""
+        return symbolic.hessian(gradient, self._x, by_rows=not self._stage.is_foreign and not self._stage.has_guards)
+
+    def _hessian_of(self, scalar: Expression) -> Expression:
+        return self._hessian_from(ca.densify(ca.gradient(scalar, self._x)))
 
     def _objective_hessian(self) -> Entries | None:
         """weight (f'' + r'^T r')"""
@@ -211,9 +212,7 @@ class _Calculus:
             return None
         if self._stage.r.numel():
             slope = self._jacobian(self._stage.r)
-            matrix = ca.hessian(self._f, self._x)[0] + slope.T @ slope
-        elif self._stage.is_foreign:
-            matrix = ca.hessian(self._f, self._x)[0]
+            matrix = self._hessian_of(self._f) + slope.T @ slope
         else:
             matrix = self._hessian_from(self._gradient)
         return _upper(self._weight * matrix)
@@ -221,7 +220,10 @@ class _Calculus:
     def _jacobian_and_hessian(self) -> tuple[Entries, Expression]:
         x, c, lagrangian = self._x, self._c, self._lagrangian()
         if self._stage.is_foreign:
-            return Entries.of(ca.jacobian(c, x)), ca.hessian(lagrangian, x)[0]
+            jacobian = Entries.of(ca.jacobian(c, x))
+            # Short rows seldom make a large dense block, and looking for one costs a fifth of the derivatives.
+            is_sparse = self._f is None and np.bincount(jacobian.row).max(initial=0) < symbolic.LARGE_BLOCK
+            return jacobian, ca.hessian(lagrangian, x)[0] if is_sparse else self._hessian_of(lagrangian)
         gradient, x_and_y = ca.densify(ca.gradient(lagrangian, x)), ca.vertcat(x, self._y)
         if self._stage.has_guards or _needs_many_sweeps(gradient, x_and_y):
             return Entries.of(symbolic.jacobian(c, x)), self._hessian_from(gradient)
