@@ -1,6 +1,7 @@
-"""The residuals of Proposition 3.1 and Definition 3.4 in the user's units, and the error, which has none.
+"""The residuals of Proposition 3.1 and Definition 3.4, and the error: the second table of "The verdict" in docs/results.md.
 
-`runtime/problem/certificate.c` computes the same numbers independently. docs/results.md explains the rule.
+runtime/problem/certificate.c computes the same independently. Each of three conditions is tested twice: without units,
+and plainly in the user's units.
 """
 
 from __future__ import annotations
@@ -8,22 +9,21 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 
 import numpy as np
+from scipy import sparse
 
 from ..model.evaluator import Expansion
-from ..model.expressions import Vector
+from ..model.expressions import Indices, Vector
 from ..model.instance import Instance
 from ..model.model import Model
-from ..model.ties import ties_of
 from ..options import Options
-from .units import Units, largest_terms
+from .sizes import ForceSizes, RowSizes, Sizer
 
-USER_TOLERANCE = 1e-6  # a point this close to feasible counts as feasible, and such residuals look right to a user
-_ROUNDING = 1e-6  # at tol = 1e-8, a sum may be off by 1e-14 of its terms,
-_MOST_ROUNDING = 1e4  # but by no more than `almost_solved` allows
-_VANISHING = 1e-4  # where f is nearly zero, it is measured by this share of its terms
-_MOST_GROWTH = 10.0  # in units of a row: the most that a variable below its own unit counts for
-_CREDIBLE_SIZE = 100.0  # a fit can be wrong, so beyond this size only a row's actual terms excuse a violation
-_LEGEND = "The status rests on `error`, which has no units. The other rows are in the model's own units."
+USER_TOLERANCE = 1e-6  # a point this close to feasible counts as feasible in a comparison
+_PLAIN = 100.0  # a plain test allows this many times the tolerance
+_ROUNDING = 1e-15  # the share of its terms by which rounding may spoil a sum. That much of a residual does not count.
+_PRODUCT_ROUNDING = 1e-14  # the same for a slack, which must also stay positive
+_LEAST_FORCE = 1e-2  # where all forces on a variable vanish, they count as this share of F
+_LEGEND = "The status rests on `error`, which weighs the other rows by their terms. These are in the model's units."
 
 
 @dataclass(frozen=True)
@@ -59,137 +59,147 @@ def almost_tolerance(options: Options) -> float:
     return max(options.acceptable_tol, options.tol) if options.acceptable_tol else max(1e-4, 10 * options.tol)
 
 
-class Certifier:
-    """Certifies points of one instance."""
+@dataclass(frozen=True)
+class _Products:
+    """The complementarity of the scalar rows, or of the cones' blocks. Each array has an entry for each."""
 
-    def __init__(self, model: Model, instance: Instance, units: Units) -> None:
-        self._model, self._units, self._ties = model, units, ties_of(model)
+    product: Vector  # the multiplier times the slack, or <sigma, G>
+    rounding: Vector  # of that product
+    price: Vector
+
+    @property
+    def excess(self) -> Vector:
+        return self.product - self.product.clip(-self.rounding, self.rounding)
+
+
+class Certifier:
+    """Certifies points of one instance. Scalar rows are those of [x; g; h], and blocks those of the cones."""
+
+    def __init__(self, model: Model, instance: Instance) -> None:
+        self._model, self.sizer = model, Sizer(model, instance)
         self._lower, self._upper = (np.r_[bound, np.zeros(model.n_h)] for bound in (instance.lower, instance.upper))
-        self._equal = self._lower == self._upper
+        self._is_equality = self._lower == self._upper
+        self._scalars, self._conic = slice(self._lower.size), slice(self._lower.size, None)
+        self._block_starts = np.cumsum(model.cone.block_sizes) - model.cone.block_sizes
+        self._block_ranks = self._by_block(np.add, model.cone.identity() ** 2)
 
     def __call__(self, point: Expansion, multipliers: Vector) -> Certificate:
         """`point` carries the Hessian of the Lagrangian."""
         with np.errstate(all="ignore"):
             return self._certify(point, multipliers)
 
-    def violations(self, point: Expansion, size: Vector | float = 1.0) -> tuple[Vector, Vector]:
-        """How far each row of [x; g; h] is outside its bounds, and each block outside its cone, in units of `size`."""
-        cone, rows = self._model.cone, self._scalar_rows(point)
-        size = np.broadcast_to(size, rows.size + cone.dim)
-        outside = cone.project(-point.c[self._model.cone_rows] / size[rows.size :])
-        return np.abs(rows - np.clip(rows, self._lower, self._upper)) / size[: rows.size], cone.block_norms(outside)
+    def violations(self, point: Expansion) -> tuple[Vector, Vector]:
+        """For each scalar row and then each block: how far it is outside, and what that adds to the error."""
+        sizes, cone = self.sizer.rows(point), self._model.cone
+        G = point.c[self._model.cone_rows]
+        outside, sized_outside = cone.block_norms(cone.project(-np.array([G, G / sizes.size[self._conic]])))
+        return self._violations(point, sizes, outside, sized_outside)
 
     def infeasibility(self, point: Expansion) -> float:
         """The part of the error that comes from violations."""
-        sizes = np.r_[self.x_sizes(point), self.row_sizes(point)]
-        sized = _largest(*self.violations(point, sizes))
-        if sizes.max() <= _CREDIBLE_SIZE:
-            return sized
-        return _largest(sized, self._beside_actual_terms(point, *self.violations(point)))
-
-    def x_sizes(self, point: Expansion) -> Vector:
-        return np.maximum(np.abs(point.x), self._units.x)
-
-    def row_sizes(self, point: Expansion) -> Vector:
-        """A row of c is as large as its largest term, and an entry of a matrix takes its size from the diagonal."""
-        left, right = self._ties.left, self._ties.right
-        size = largest_terms(point, point.c, self._leeway(point)) / self._units.rows
-        np.fmax.at(size, left[left == right], size[left == right])
-        root = np.sqrt(size)
-        if not size.all():  # a diagonal entry with no terms takes its size from its row
-            empty = np.where(size[left] == 0, left, right)
-            other = root[left + right - empty]
-            borrowed = np.where(other > 0, size / np.where(other > 0, other, 1.0), root)
-            np.fmax.at(root, empty, np.where(size[empty] == 0, borrowed, 0.0))
-            root[root == 0] = 1
-        return root[left] * root[right] * self._units.rows
-
-    def objective_sizes(self, point: Expansion) -> tuple[float, Vector]:
-        """|f|, unless it is mostly a constant or nearly zero; and the size of f as each variable sees it."""
-        x_size, least = self._leeway(point), self._units.least_term
-        slope, work = _largest(point.gradient * x_size), float(np.abs(point.gradient) @ np.abs(point.x))
-        if slope == 0:
-            size = least if least < np.inf else 1.0
-            return size, np.full(x_size.size, size)
-        curvatures = np.abs(point.hessian.diagonal()) * x_size**2
-        size = max(min(abs(point.f), max(work, least)), _VANISHING * work, min(least, slope))
-        whole = max(size, min(_VANISHING * least, curvatures.max()))
-        return whole, np.where(point.gradient == 0, whole, curvatures.clip(size, whole))
-
-    def _leeway(self, point: Expansion) -> Vector:
-        """As much of a variable's size as its rows allow. A unit from the start may be far too large here."""
-        jacobian, leeway = point.jacobian, self.x_sizes(point)
-        most = np.maximum(largest_terms(point, point.c, abs(point.x)), _MOST_GROWTH * self._units.rows)
-        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            allowed = most[jacobian.indices] / np.abs(jacobian.data)
-        np.fmin.at(leeway, np.arange(leeway.size).repeat(np.diff(jacobian.indptr)), allowed)
-        return leeway
-
-    def _beside_actual_terms(self, point: Expansion, scalars: Vector, blocks: Vector) -> float:
-        """The largest violation over what its row's terms at x itself excuse, whatever the fitted units say."""
-        n, first, sizes = self._model.n, self._model.cone_rows.start, self._model.cone.block_sizes
-        credible = np.maximum(_CREDIBLE_SIZE, largest_terms(point, point.c, abs(point.x)))
-        of_blocks = np.maximum.reduceat(credible[first:], np.cumsum(sizes) - sizes) if blocks.size else 1.0
-        return _largest(scalars[n:] / credible[:first], blocks / of_blocks)
+        return _largest(self.violations(point)[1])
 
     def _certify(self, point: Expansion, multipliers: Vector) -> Certificate:
-        model, equal = self._model, self._equal
-        rows, y = self._scalar_rows(point), multipliers[: equal.size]
-        G, sigma = point.c[model.cone_rows], -multipliers[equal.size :]
-        x_size, (objective_size, own_size) = self.x_sizes(point), self.objective_sizes(point)
-        sizes = np.concatenate([x_size, self.row_sizes(point)])
-        scalar_size, cone_size = sizes[: equal.size], sizes[equal.size :]
+        model, is_equality = self._model, self._is_equality
+        sizes = self.sizer.rows(point)
+        forces = self.sizer.forces(point, multipliers, sizes.size[: model.n])
+        G, sigma, cone_size = point.c[model.cone_rows], -multipliers[self._conic], sizes.size[self._conic]
+        in_user_units, in_sizes = self._measure_blocks(
+            np.array([G, G / cone_size]), np.array([sigma, sigma * cone_size])
+        )
+        outside, whole, inner, outer, stray_sigma, _ = in_user_units
+        sized_outside, *sized_products, sized_stray, sized_sigma = in_sizes
 
-        jacobian, hessian = point.jacobian, point.hessian
-        forces = jacobian.data * multipliers[model.n :][jacobian.indices]
-        columns = np.arange(model.n).repeat(np.diff(jacobian.indptr))
-        residual = point.gradient + multipliers[: model.n] + np.bincount(columns, forces, model.n)
-        terms = abs(point.gradient) + np.bincount(columns, abs(forces), model.n)
-        terms += np.bincount(hessian.indices, abs(hessian.data * point.x.repeat(np.diff(hessian.indptr))), model.n)
-        rounding = np.minimum(_ROUNDING * terms * x_size, _MOST_ROUNDING * objective_size)
+        violation, infeasibility = self._violations(point, sizes, outside, sized_outside)
+        residual, unsteadiness = self._stationarity(point, multipliers, sizes, forces)
+        rows, stray = self._row_products(point, multipliers, sizes, forces)
+        blocks = self._block_products(G, sigma, sizes, forces)
 
-        # A negative multiplier belongs to the lower bound, and a positive one to the upper.
-        slack = np.where(y < 0, rows - self._lower, self._upper - rows)
-        sided = ~equal & np.isfinite(slack)
-        side_products, stray = np.abs(y[sided]) * slack[sided], np.where(equal | sided, 0.0, y)
-        equality_products = y[equal] * (rows - self._lower)[equal]
-        gap = abs(side_products.sum() + sigma @ G) + abs(equality_products.sum())
-        plain, sized = self._cone_residuals(np.array([G, G / cone_size]), np.array([sigma, sigma * cone_size]))
-        outside, whole, inner, outer, stray_sigma, _ = plain
-        sized_outside, *sized_products, sized_stray, sized_sigma = sized
+        def gap_of(of_rows: Vector, of_blocks: Vector) -> float:
+            return float(abs(of_rows[~is_equality].sum() + of_blocks.sum()) + abs(of_rows[is_equality].sum()))
 
-        violation = np.abs(rows - np.clip(rows, self._lower, self._upper))
+        jordan_excess = (np.max(sized_products, axis=0) - blocks.rounding).clip(min=0)
+        stray_work = stray * sizes.size[self._scalars]
         error = _largest(
-            residual * x_size / (own_size + rounding),
-            violation / scalar_size,
-            sized_outside,
-            self._beside_actual_terms(point, violation, outside),
-            _largest(side_products, equality_products, *sized_products, gap, stray * scalar_size) / objective_size,
-            sized_stray / (objective_size + _ROUNDING * sized_sigma),
+            infeasibility,
+            unsteadiness,
+            _largest(gap_of(rows.excess, blocks.excess), rows.excess, jordan_excess, stray_work) / forces.objective,
+            (rows.excess / rows.price)[~is_equality] / _PLAIN,
+            blocks.excess / blocks.price / _PLAIN,
+            stray / rows.price / _PLAIN,
+            (sized_stray - _PRODUCT_ROUNDING * sized_sigma).clip(min=0) / forces.objective,
             0 * point.f,  # a NaN objective certifies nothing
         )
+        side_products, scalar_violation = rows.product[~is_equality], violation[self._scalars]
         return Certificate(
             stationarity=_largest(residual),
-            equality_violation=_largest(violation[equal]),
-            cone_violation=_largest(violation[~equal], outside),
+            equality_violation=_largest(scalar_violation[is_equality]),
+            cone_violation=_largest(scalar_violation[~is_equality], outside),
             complementarity=_largest(side_products, whole),
-            equality_complementarity=_largest(equality_products),
+            equality_complementarity=_largest(rows.product[is_equality]),
             split_inside=_largest(side_products.clip(min=0), inner),
             split_outside=_largest(side_products.clip(max=0), outer),
-            gap=float(gap),
+            gap=gap_of(rows.product, blocks.product),
             multiplier_violation=_largest(stray, stray_sigma),
             error=error if error < np.inf else np.inf,
         )
 
-    def _cone_residuals(self, G: Vector, sigma: Vector) -> Vector:
-        """For each of a stack of pairs: the blocks' norms of G outside K, three products, sigma outside K and sigma."""
+    def _violations(
+        self, point: Expansion, sizes: RowSizes, outside: Vector, sized_outside: Vector
+    ) -> tuple[Vector, Vector]:
+        values = self._scalar_rows(point)
+        of_scalars = np.abs(values - values.clip(self._lower, self._upper))
+        violation = np.concatenate([of_scalars, outside])
+        terms = np.concatenate([sizes.terms[self._scalars], self._by_block(np.maximum, sizes.terms[self._conic])])
+        without_units = np.concatenate([of_scalars / sizes.size[self._scalars], sized_outside])
+        return violation, np.maximum(without_units, (violation - _ROUNDING * terms) / _PLAIN)
+
+    def _stationarity(
+        self, point: Expansion, multipliers: Vector, sizes: RowSizes, forces: ForceSizes
+    ) -> tuple[Vector, Vector]:
+        """For each variable: the entry of the Lagrangian's gradient, and what it adds to the error."""
+        n, jacobian, hessian = self._model.n, point.jacobian, point.hessian
+        from_rows = np.bincount(_columns_of(jacobian), jacobian.data * multipliers[n:][jacobian.indices], n)
+        residual = np.abs(point.gradient + multipliers[:n] + from_rows)
+        # |H| |x| bounds the change of the gradient when x is rounded.
+        rounding = _ROUNDING * np.bincount(hessian.indices, np.abs(hessian.data * point.x[_columns_of(hessian)]), n)
+        x_size = sizes.size[:n]
+        own = forces.force + forces.curvature * x_size + _LEAST_FORCE * forces.objective / np.maximum(1.0, x_size)
+        plain = _PLAIN * np.minimum(forces.force, _largest(point.gradient)).clip(min=1.0)
+        return residual, (residual - rounding).clip(min=0) / np.minimum(own, plain)
+
+    def _row_products(
+        self, point: Expansion, multipliers: Vector, sizes: RowSizes, forces: ForceSizes
+    ) -> tuple[_Products, Vector]:
+        """Also the multipliers that have no bound. A negative one belongs to the lower bound."""
+        y, values = multipliers[self._scalars], self._scalar_rows(point)
+        bound = np.where(y < 0, self._lower, self._upper)
+        has_bound = np.isfinite(bound)
+        product = np.where(has_bound, y * (bound - values), 0.0)
+        rounding = _PRODUCT_ROUNDING * np.abs(y) * sizes.terms[self._scalars]
+        return _Products(product, rounding, forces.price[self._scalars]), np.where(has_bound, 0.0, y)
+
+    def _block_products(self, G: Vector, sigma: Vector, sizes: RowSizes, forces: ForceSizes) -> _Products:
+        rounding = _PRODUCT_ROUNDING * self._by_block(np.add, np.abs(sigma) * sizes.terms[self._conic])
+        price = self._block_ranks * self._by_block(np.minimum, forces.price[self._conic])
+        return _Products(self._by_block(np.add, sigma * G), rounding, price)
+
+    def _measure_blocks(self, G: Vector, sigma: Vector) -> Vector:
+        """For each of a stack of pairs, the blocks' norms of: G outside K, three products, sigma outside K, and sigma."""
         cone = self._model.cone
         outside, stray = cone.project(-np.array([G, sigma]))
         whole, outer = cone.product(sigma, np.array([G, outside]))
         return cone.block_norms(np.array([outside, whole, whole + outer, outer, stray, sigma])).swapaxes(0, 1)
 
+    def _by_block(self, reduction: np.ufunc, values: Vector) -> Vector:
+        return reduction.reduceat(values, self._block_starts) if values.size else values
+
     def _scalar_rows(self, point: Expansion) -> Vector:
         return np.concatenate([point.x, point.c[: self._model.cone_rows.start]])
+
+
+def _columns_of(matrix: sparse.csc_matrix) -> Indices:
+    return np.arange(matrix.shape[1]).repeat(np.diff(matrix.indptr))
 
 
 def _largest(*parts: Vector | float) -> float:

@@ -11,7 +11,6 @@ from ..model.instance import Instance
 from ..model.model import Model
 from .certificate import USER_TOLERANCE, Certifier
 from .outcome import Outcome
-from .units import Units, fit_units
 
 _PHASES = {"ipm": "the interior point method", "al": "the augmented Lagrangian", "restoration": "restoration"}
 _ADVICE = {
@@ -70,12 +69,9 @@ def _where_steps_went(outcome: Outcome) -> str:
 
 
 def _most_violated(model: Model, instance: Instance, outcome: Outcome, least: float) -> str:
-    """Ranks by the violation beside each row's size. Empty unless one exceeds `least`."""
+    """Ranks by what each violation adds to the error. Empty unless one exceeds `least`."""
     point = Evaluator(model.derivatives(), instance.p).expand(outcome.x)
-    units = fit_units(model, instance, point) if outcome.units is None else Units.from_stacked(model, outcome.units)
-    certifier = Certifier(model, instance, units)
-    sizes = np.r_[certifier.x_sizes(point), certifier.row_sizes(point)]
-    amounts, shares = (np.concatenate(certifier.violations(point, size))[model.n :] for size in (1.0, sizes))
+    amounts, shares = (each[model.n :] for each in Certifier(model, instance).violations(point))
     blocks = model.cone.block_sizes
     rows = np.r_[np.arange(model.cone_rows.start), model.cone_rows.start + np.cumsum(blocks) - blocks]
     worst = [k for k in np.argsort(-shares, kind="stable")[:5] if shares[k] > max(least, 1e-3 * shares.max())]

@@ -36,7 +36,7 @@ def prove_infeasibility(
     def excesses() -> Vector:
         return y * np.where(y == 0, 0.0, rows - np.where(y < 0, lower, upper))
 
-    affordable, row_size = excesses().sum() / (2 * n), certifier.row_sizes(point)
+    affordable, row_size = excesses().sum() / (2 * n), certifier.sizer.rows(point).size[n:]
     for _ in range(_MOST_PASSES):
         y[:n] = -(point.jacobian.T @ y[n:])
         is_free = ~(excesses()[:n] >= -affordable)

@@ -7,10 +7,8 @@ from ..model.expressions import Vector
 from ..model.instance import Instance
 from ..model.model import Model
 from .certificate import Certificate, Certifier
-from .units import units_at_start
 
 
 def certify_point(model: Model, instance: Instance, x: Vector, multipliers: Vector) -> Certificate:
     evaluator = Evaluator(model.derivatives(), instance.p)
-    certifier = Certifier(model, instance, units_at_start(model, instance, evaluator))
-    return certifier(evaluator.expand(x, multipliers[model.n :]), multipliers)
+    return Certifier(model, instance)(evaluator.expand(x, multipliers[model.n :]), multipliers)

@@ -137,7 +137,7 @@ def _header_fields(
         "n_overlaps": model.n - model.n_user,
         "n_cones": len(cones),
         "n_sigma": shapes.start[-1],
-        "n_units": model.n + model.m + 2,
+        "n_units": model.n + model.m + 1,
         "cones": "\n".join(cones) or " *     (this problem has none)",
         "reals": reals,
         "integers": integers,

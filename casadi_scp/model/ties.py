@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..algebra import Hermitian, SecondOrder
-from .expressions import Indices
+from .expressions import Indices, Vector
 from .model import Model
 
 
@@ -23,6 +23,15 @@ class Ties:
     left: Indices
     right: Indices
     in_cone: NDArray[np.bool_]  # other than an orthant
+
+    def tied(self, sizes: Vector) -> Vector:
+        """Positive sizes of the rows, made into units that leave every cone as it is.
+
+        The rows of a second-order cone share the largest. A matrix keeps those of its diagonal.
+        """
+        shares_head, heads = self.left == self.right, sizes.copy()
+        np.fmax.at(heads, self.left[shares_head], sizes[shares_head])
+        return np.where(shares_head, heads[self.left], np.sqrt(heads[self.left]) * np.sqrt(heads[self.right]))
 
 
 def ties_of(model: Model) -> Ties:

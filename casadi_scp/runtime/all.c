@@ -7,6 +7,7 @@
 #include "cones/orthant.c"
 #include "cones/product.c"
 #include "cones/second_order.c"
+#include "cones/turning.c"
 
 #include "problem/certificate.c"
 #include "problem/curvature.c"
@@ -15,6 +16,7 @@
 #include "problem/layout.c"
 #include "problem/products.c"
 #include "problem/scaling.c"
+#include "problem/sizes.c"
 #include "problem/units.c"
 
 #include "linear/kkt_matrix.c"

@@ -138,7 +138,7 @@ typedef struct {
 /* A bound of this magnitude is none. */
 #define SCP_INFINITE_BOUND 1e19
 
-/* `units` holds one for each row, then that of f, then the least term of f at the start. */
+/* `units` holds one for each row, and then that of f. */
 typedef struct {
     const double *x0, *p;
     const double *lower, *upper; /* over [x; g] */

@@ -72,7 +72,7 @@ class _Solve:
             units = units_at_start(model, instance, self._evaluator)
         else:
             units = Units.from_stacked(model, instance.units)
-        self._progress = Progress(model, options, Certifier(model, instance, units), units)
+        self._progress = Progress(model, options, Certifier(model, instance), units)
         self._plain = self._search(Scaling.from_units(units))
         self._witness: Candidate | None = None  # the point that shows infeasibility or unboundedness
         self._cold_restart = False

@@ -32,7 +32,7 @@ class NativeRoute:
         context = self._contexts.take()
         inputs = instance.x0, instance.p, instance.lower, instance.upper, instance.multipliers, instance.units
         rows = model.n + model.m
-        x, c, multipliers, units = outputs = np.empty(model.n), np.empty(model.m), np.empty(rows), np.empty(rows + 2)
+        x, c, multipliers, units = outputs = np.empty(model.n), np.empty(model.m), np.empty(rows), np.empty(rows + 1)
         try:
             result = extension.solve(context, inputs, outputs, self._observer())
         finally:

@@ -13,6 +13,7 @@ typedef struct {
     double *scratch; /* shared by all blocks */
     int *marks;      /* shared too; twice the largest matrix order */
     const scp_eigen_work *eigen;
+    int may_turn; /* `scale` may choose the weight of turning.c instead */
 } scp_block;
 
 /* Some columns of a block's Jacobian. */
@@ -62,6 +63,8 @@ SCP_API scp_cone scp_albert(void);
 
 /* For the Newton matrix: inverse(W) = *diagonal I - lowering lowering' + raising raising'. */
 SCP_API void scp_second_order_inverse(const scp_block *block, double *diagonal, double *lowering, double *raising);
+/* The axis of a second-order cone that `scale` has set to turn, or else null. */
+SCP_API const double *scp_turning_axis(const scp_block *block);
 
 /* The proximal map of -smoothing * log, without cancellation. */
 static inline double scp_smooth_plus(double t, double smoothing) {

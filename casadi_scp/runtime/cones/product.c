@@ -15,7 +15,7 @@ SCP_API void scp_take_cones(scp_cones *cones, scp_memory *memory, int with_blas)
     cones->widest = 0;
     for (int b = 0; b < problem->n_blocks; b++) {
         const int dim = problem->block_start[b + 1] - problem->block_start[b];
-        const scp_block block = {problem->block_order[b], problem->block_parts[b], dim, NULL, NULL, NULL, NULL};
+        const scp_block block = {problem->block_order[b], problem->block_parts[b], dim, NULL, NULL, NULL, NULL, 0};
         const scp_cone_size size = cones->kinds[problem->block_kind[b]].size(&block);
         if (cones->block_state) cones->block_state[b] = (int)state;
         state += size.state;

@@ -10,6 +10,7 @@ typedef struct {
     const scp_problem *problem;
     scp_clock *clock;
     int dim, degree;
+    int may_turn;  /* set by the method; see turning.c */
     size_t widest; /* the most coordinates that a block other than the orthant has */
     double *identity;
 
@@ -39,6 +40,7 @@ static inline scp_factor scp_factor_at(const scp_cones *cones, int b) {
     factor.block.scratch = cones->scratch;
     factor.block.marks = cones->marks;
     factor.block.eigen = &cones->eigen;
+    factor.block.may_turn = cones->may_turn;
     return factor;
 }
 
@@ -68,5 +70,15 @@ SCP_API double scp_least_eigenvalue(scp_cones *cones, const double *u);
 SCP_API void scp_project(scp_cones *cones, const double *u, double smoothing, double *out);
 SCP_API void scp_measure_room(scp_cones *cones, const double *z, const double *sigma, scp_direction *direction);
 SCP_API void scp_second_order_terms(scp_cones *cones, const scp_direction *direction, double *out);
+
+/* turning.c. The first two take z and sigma after a straight step, and leave the blocks that do not turn as they are.
+ */
+/* Raises each head until the least eigenvalue is what the step predicted. */
+SCP_API void scp_turn_slacks(const scp_cones *cones, double *z);
+/* Puts sigma, with the eigenvalues that the step predicted, into the frame of z. */
+SCP_API void scp_turn_multipliers(const scp_cones *cones, const double *z, double *sigma);
+/* <z, sigma> over the degree, once each has gone as far along `direction` as it can. */
+SCP_API double scp_mean_product_after(const scp_cones *cones, const double *z, const double *sigma,
+                                      const scp_direction *direction);
 
 #endif

@@ -4,9 +4,14 @@
  * the dot product, which is where the factors of two in the barrier come from. */
 #include "cone.h"
 
-enum { WEIGHTS = 0, ROOTS = 3, POINT_DET = 6, AXIS = 7 }; /* the state; the scaled point follows the axis */
+/* The state. The scaled point follows the axis. A block that turns (see turning.c) has z's eigenvalues as its ROOTS. */
+enum { WEIGHTS = 0, ROOTS = 3, POINT_DET = 6, TURNS = 7, AXIS = 8 };
 enum { HIGH, LOW, ACROSS };
 enum { SMALL_DIM = 4 };
+/* An element is near the boundary if its determinant is below this share of its head's square. */
+#define NEAR_BOUNDARY 0.4
+/* In radians, for one step of a block that turns. */
+#define MOST_TURN 0.5
 
 static scp_cone_size lorentz_size(const scp_block *block) {
     scp_cone_size size = {AXIS + 2 * (size_t)block->dim, 3 * (size_t)block->dim, 0, 2};
@@ -79,11 +84,38 @@ SCP_INLINE double normalize_axis(const scp_block *block) {
     return length;
 }
 
+/* W in the frame of z: each eigenvalue of sigma over that of z, and across them the curvature of the boundary. */
+SCP_INLINE void scale_to_turn(const scp_block *block, const double *z, const double *sigma, double *center) {
+    const int dim = block->dim;
+    const double twice_inverse = 2 / determinant(dim, z);
+    double *eigenvalues = block->state + ROOTS, *weights = block->state + WEIGHTS, *axis = block->state + AXIS;
+    double radius, sigma_along;
+    center[0] = twice_inverse * z[0];
+    for (int i = 1; i < dim; i++) {
+        axis[i] = -z[i];
+        center[i] = -twice_inverse * z[i];
+    }
+    radius = normalize_axis(block);
+    sigma_along = tail_dot(dim, axis, sigma);
+    eigenvalues[HIGH] = z[0] - radius;
+    eigenvalues[LOW] = z[0] + radius;
+    weights[HIGH] = (sigma[0] + sigma_along) / eigenvalues[HIGH];
+    weights[LOW] = (sigma[0] - sigma_along) / eigenvalues[LOW];
+    weights[ACROSS] = sigma[0] / z[0];
+}
+
 SCP_INLINE int sized_scale(const scp_block *block, const double *z, const double *sigma, double *center) {
     const int dim = block->dim;
     const double det_z = determinant(dim, z), det_sigma = determinant(dim, sigma);
     double *roots = block->state + ROOTS, *axis = block->state + AXIS, unit_z, unit_sigma, overlap, stretch;
     if (!(det_z > 0 && det_sigma > 0)) return 0;
+    block->state[TURNS] = block->may_turn && det_z < NEAR_BOUNDARY * z[0] * z[0] &&
+                          det_sigma < NEAR_BOUNDARY * sigma[0] * sigma[0] &&
+                          tail_dot(dim, z, sigma) < -z[0] * sigma[0] / 2;
+    if (block->state[TURNS]) {
+        scale_to_turn(block, z, sigma, center);
+        return 1;
+    }
     unit_z = 1 / sqrt(det_z);
     unit_sigma = 1 / sqrt(det_sigma);
     overlap = scp_max(1, (z[0] * sigma[0] + tail_dot(dim, z, sigma)) * unit_z * unit_sigma);
@@ -116,12 +148,25 @@ SCP_INLINE void sized_weigh(const scp_block *block, const double *u, int inverse
     else apply_along_axis(block, block->state + WEIGHTS, u, out);
 }
 
+/* Keeps both eigenvalues positive to first order. sigma will turn with z, so only z's turn is limited. */
+SCP_INLINE double longest_turning_step(const scp_block *block, const double *u, const double *du, int is_dual,
+                                       double limit) {
+    const int dim = block->dim;
+    const double *axis = block->state + AXIS, u_along = tail_dot(dim, axis, u), du_along = tail_dot(dim, axis, du);
+    const double across = sqrt(scp_max(0, tail_dot(dim, du, du) - du_along * du_along));
+    for (int side = -1; side <= 1; side += 2) {
+        const double eigenvalue = u[0] + side * u_along, change = du[0] + side * du_along;
+        if (eigenvalue + limit * change < 0) limit = -eigenvalue / change;
+    }
+    return !is_dual && limit * across > MOST_TURN * u[0] ? MOST_TURN * u[0] / across : limit;
+}
+
 SCP_INLINE double sized_longest_step(const scp_block *block, const double *u, const double *du, int is_dual,
                                      double limit) {
     const int dim = block->dim;
     const double head = u[0] + limit * du[0];
     double square = 0, unit, along, lift;
-    (void)is_dual;
+    if (block->state[TURNS]) return longest_turning_step(block, u, du, is_dual, limit);
     for (int i = 1; i < dim; i++) square += (u[i] + limit * du[i]) * (u[i] + limit * du[i]);
     if (head > 0 && head * head > square) return limit;
     /* The least eigenvalue of du, seen from the frame in which u is the identity. */
@@ -133,11 +178,25 @@ SCP_INLINE double sized_longest_step(const scp_block *block, const double *u, co
     return 1 / scp_max(1 / limit, (sqrt(square) - along) * unit);
 }
 
+/* As in an orthant, for the two eigenvalues. */
+SCP_INLINE void turning_second_order_term(const scp_block *block, const double *dz, const double *dsigma, double *out) {
+    const double *axis = block->state + AXIS, *eigenvalues = block->state + ROOTS;
+    const double dz_along = tail_dot(block->dim, axis, dz), dsigma_along = tail_dot(block->dim, axis, dsigma);
+    const double high = (dz[0] + dz_along) * (dsigma[0] + dsigma_along) / eigenvalues[HIGH] / 2;
+    const double low = (dz[0] - dz_along) * (dsigma[0] - dsigma_along) / eigenvalues[LOW] / 2;
+    out[0] = high + low;
+    for (int i = 1; i < block->dim; i++) out[i] = (high - low) * axis[i];
+}
+
 SCP_INLINE void sized_second_order_term(const scp_block *block, const double *dz, const double *dsigma, double *out) {
     const int dim = block->dim;
     const double *roots = block->state + ROOTS, *point = block->state + AXIS + dim, inverse = 1 / point[0];
     double room[3 * SMALL_DIM], *primal = dim <= SMALL_DIM ? room : block->scratch, *dual = primal + dim,
                                 *term = dual + dim;
+    if (block->state[TURNS]) {
+        turning_second_order_term(block, dz, dsigma, out);
+        return;
+    }
     apply_along_axis(block, roots, dz, primal);
     apply_inverse(block, roots, dsigma, dual);
     lorentz_product(block, primal, dual, term);
@@ -149,7 +208,7 @@ SCP_INLINE void sized_second_order_term(const scp_block *block, const double *dz
 /* Friction and thrust cones come by the hundred, with three or four coordinates. With that number as a constant, the
  * kernels of a Newton step have no loops, and the processor overlaps the work of neighbouring cones. */
 #define WITH_CONSTANT_DIM(statement)                                                                                   \
-    scp_block sized = {0, 0, block->dim, block->state, block->scratch, NULL, NULL};                                    \
+    scp_block sized = {0, 0, block->dim, block->state, block->scratch, NULL, NULL, block->may_turn};                   \
     if (block->dim == 3) {                                                                                             \
         sized.dim = 3;                                                                                                 \
         statement;                                                                                                     \
@@ -185,6 +244,10 @@ SCP_API void scp_second_order_inverse(const scp_block *block, double *diagonal, 
         lowering[i] = lowering[0] * axis[i];
         raising[i] = -raising[0] * axis[i];
     }
+}
+
+SCP_API const double *scp_turning_axis(const scp_block *block) {
+    return block->state[TURNS] ? block->state + AXIS : NULL;
 }
 
 SCP_API scp_cone scp_second_order(void) {

@@ -22,10 +22,11 @@ typedef struct {
     const scp_model *model;
 
     /* Set by the method. */
-    int *pinned;        /* variables that must not move */
-    double *give;       /* for each entry of G, and equal within a block: 0, or 1 / rho where a constraint is elastic */
-    double least_shift; /* of the Hessian */
-    int spares_linear;  /* least_shift is meant for the curved variables alone */
+    int *pinned;  /* variables that must not move */
+    double *give; /* for each entry of G, and equal within a block: 0, or 1 / rho where a constraint is elastic */
+    double relative_give; /* if positive, each equality gets this share of its compliance as its give */
+    double least_shift;   /* of the Hessian */
+    int spares_linear;    /* least_shift is meant for the curved variables alone */
 
     /* Read by the method. */
     double shift; /* that descent needed */
@@ -34,7 +35,7 @@ typedef struct {
     /* The rest is private to this folder. */
     scp_ldl ldl;
     double last_shift, *shifts;
-    double caution;         /* raises the static shifts after rounding spoilt a factor */
+    double varying_share;   /* of the varying part of the Hessian that the matrix holds */
     const double *residual; /* G - z */
     double *bound_weight, *relief, *weighted_residual, *row_weight, *entry_value;
     double *vector, *load, *condensed_load, *kept_load;
@@ -50,7 +51,7 @@ SCP_API void scp_take_direction(const scp_problem *problem, scp_direction *direc
 SCP_API void scp_take_kkt(scp_kkt *kkt, scp_memory *memory);
 /* Forgets the shifts of earlier steps, and pins just the fixed variables. */
 SCP_API void scp_reset_kkt(scp_kkt *kkt);
-/* With `may_soften`, an indefinite Hessian is first tried with half its bilinear terms. */
+/* With `may_soften`, an indefinite Hessian is first tried with half its varying part. */
 SCP_API int scp_factor_kkt(scp_kkt *kkt, const double *x, const double *sigma, int may_soften);
 SCP_API int scp_tame(scp_kkt *kkt, const double *x, const double *gradient, const double *dx, double reach);
 

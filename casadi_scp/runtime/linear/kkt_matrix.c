@@ -8,12 +8,17 @@
 #include "kkt.h"
 
 /* These make the matrix quasi-definite, so that any order of pivots works. Refinement takes them out again. */
-#define EQUALITY_SHIFT 1e-10
+#define EQUALITY_SHIFT 1e-9
 #define VARIABLE_SHIFT 1e-12
-/* A curved row whose gradient falls below a tenth has its shift cut by the square of that, to no less than this. */
-#define LEAST_SLOPE 1e-6
-#define SLOPE_GAIN 1e2
-#define IMMOVABLE 1e40
+/* An equality keeps this share of its shift even if bounds hold all its variables. */
+#define LEAST_COMPLIANCE 1e-6
+/* The weight that holds a variable still. Its inverse is that of a row without bounds. */
+#define IMMOVABLE 1e80
+/* The first shift of the Hessian that is tried, and the factors by which a shift falls between steps and rises in one.
+ */
+#define FIRST_SHIFT 1e-4
+#define SHIFT_FALL 3
+#define SHIFT_RISE 8
 
 SCP_API void scp_take_direction(const scp_problem *problem, scp_direction *direction, scp_memory *memory) {
     direction->x = scp_take_reals(memory, problem->n);
@@ -27,7 +32,7 @@ SCP_API void scp_take_kkt(scp_kkt *kkt, scp_memory *memory) {
     scp_ldl *ldl = &kkt->ldl;
     ldl->problem = problem;
     SCP_TAKE(memory, problem->supernode_offset[problem->n_supernodes], &ldl->matrix, &ldl->factor);
-    SCP_TAKE(memory, problem->n_nodes, &ldl->pivots, &kkt->vector);
+    SCP_TAKE(memory, problem->n_nodes, &ldl->pivots, &ldl->terms, &kkt->vector);
     ldl->scratch = scp_take_reals(memory, problem->largest_update);
     ldl->places = scp_take_integers(memory, 2 * (size_t)problem->n_nodes);
     kkt->pinned = scp_take_integers(memory, problem->n);
@@ -49,39 +54,45 @@ SCP_API void scp_take_kkt(scp_kkt *kkt, scp_memory *memory) {
 SCP_API void scp_reset_kkt(scp_kkt *kkt) {
     const scp_model *model = kkt->model;
     kkt->ldl.blas = model->host->blas;
-    kkt->shift = kkt->last_shift = 0;
-    kkt->caution = 1;
+    kkt->shift = kkt->last_shift = kkt->relative_give = 0;
     for (int j = 0; j < model->problem->n; j++) kkt->pinned[j] = model->layout.lower[j] == model->layout.upper[j];
 }
 
-/* A row whose gradient vanishes would otherwise drown in its shift. */
-static void measure_slopes(const scp_kkt *kkt, double *slopes) {
+/* For each row of c, how far a unit force on it would move it if only the bounds on x held it, up to 1. A shift or a
+ * give that is not small beside that would keep an equality from being met. Expects the bounds' weights in row_weight.
+ */
+static void measure_compliance(const scp_kkt *kkt, double *compliance) {
     const scp_problem *problem = kkt->model->problem;
-    scp_fill(problem->m, scp_is_affine(problem) ? 1 : LEAST_SLOPE, slopes);
-    for (int e = 0; e < problem->jacobian_start[problem->n] && !scp_is_affine(problem); e++) {
-        double *slope = slopes + problem->jacobian_row[e];
-        *slope = scp_clamp(SLOPE_GAIN * kkt->model->jacobian[e] * kkt->model->jacobian[e], *slope, 1);
+    const double *jacobian = kkt->model->jacobian;
+    scp_fill(problem->m, LEAST_COMPLIANCE, compliance);
+    for (int j = 0; j < problem->n; j++) {
+        const double softness = 1 / scp_max(1, kkt->row_weight[j]);
+        for (int e = problem->jacobian_start[j]; e < problem->jacobian_start[j + 1]; e++)
+            compliance[problem->jacobian_row[e]] += jacobian[e] * jacobian[e] * softness;
     }
+    for (int i = 0; i < problem->m; i++) compliance[i] = scp_min(1, compliance[i]);
 }
 
 static void add_scalar_rows(scp_kkt *kkt, double x_per_sigma) {
     const scp_problem *problem = kkt->model->problem;
     const scp_layout *layout = &kkt->model->layout;
-    const double *weights = scp_bound_weights(kkt->model->cones),
-                 shift = EQUALITY_SHIFT * sqrt(kkt->caution) * x_per_sigma;
-    double *slopes = kkt->kept_load;
-    measure_slopes(kkt, slopes);
+    const double *weights = scp_bound_weights(kkt->model->cones);
+    double *compliance = kkt->kept_load;
     scp_fill(problem->n + problem->m, 1 / IMMOVABLE, kkt->row_weight);
     for (int k = layout->first_bound; k < layout->first_equality; k++) {
         const double weight = weights[k - layout->first_bound];
         kkt->bound_weight[k] = kkt->give[k] == 0 ? weight : weight / (1 + kkt->give[k] * weight);
         kkt->row_weight[layout->row[k]] += kkt->bound_weight[k];
     }
-    for (int k = layout->first_equality; k < layout->count; k++)
-        kkt->row_weight[layout->row[k]] = 1 / scp_max(kkt->give[k], shift * slopes[layout->row[k] - problem->n]);
+    measure_compliance(kkt, compliance);
+    for (int k = layout->first_equality; k < layout->count; k++) {
+        const double own = compliance[layout->row[k] - problem->n];
+        if (kkt->relative_give > 0) kkt->give[k] = kkt->relative_give * own;
+        kkt->row_weight[layout->row[k]] = 1 / scp_max(kkt->give[k], EQUALITY_SHIFT * x_per_sigma * own);
+    }
     for (int j = 0; j < problem->n; j++)
         kkt->ldl.matrix[problem->diagonal_position[problem->row_node[j]]] +=
-            kkt->pinned[j] ? IMMOVABLE : kkt->row_weight[j] + VARIABLE_SHIFT * kkt->caution / x_per_sigma;
+            kkt->pinned[j] ? IMMOVABLE : kkt->row_weight[j] + VARIABLE_SHIFT / x_per_sigma;
     for (int i = problem->n; i < problem->n + problem->m; i++)
         if (problem->row_node[i] >= 0 && problem->row_kind[i - problem->n] != SCP_ROW_IN_BLOCK)
             kkt->ldl.matrix[problem->diagonal_position[problem->row_node[i]]] = -1 / kkt->row_weight[i];
@@ -187,6 +198,7 @@ static void assemble_kkt(scp_kkt *kkt, double x_per_sigma) {
     for (int b = 0; b < problem->n_blocks; b++) (scp_is_condensed(problem, b) ? add_condensed : add_expanded)(kkt, b);
     scp_time(kkt->model->clock, SCP_TIME_FACTOR);
     scp_fill(problem->n, 0, kkt->shifts);
+    kkt->varying_share = 1;
 }
 
 /* A variable that has outgrown its unit takes less of the shift, which would otherwise hold it still. */
@@ -195,7 +207,7 @@ static int factor_with_shift(scp_kkt *kkt, const double *x, double shift) {
     for (int j = 0; j < problem->n && shift > 0; j++) {
         const double before = kkt->shifts[j], share = kkt->model->shift_share[j];
         kkt->shifts[j] = kkt->least_shift * (kkt->spares_linear ? share : 1) + (shift - kkt->least_shift) * share;
-        kkt->shifts[j] /= scp_max(1, fabs(x[j]));
+        kkt->shifts[j] /= scp_extent(kkt->model, x, j);
         kkt->ldl.matrix[problem->diagonal_position[problem->row_node[j]]] += kkt->shifts[j] - before;
     }
     kkt->shift = shift;
@@ -204,51 +216,45 @@ static int factor_with_shift(scp_kkt *kkt, const double *x, double shift) {
 }
 
 /* In a bilinear inequality, the negative curvature grows with the square of the terms that couple the factors, and lies
- * in a few directions. A shift that covers it would brake all the others too. This changes the model's Hessian, and
- * returns whether there were such terms. */
-static int halve_couplings(scp_kkt *kkt) {
-    const scp_model *model = kkt->model;
-    const scp_problem *problem = model->problem;
-    int has_any = 0;
-    for (int e = problem->n_hessian_constant; e < problem->n_hessian; e++) {
-        if (model->is_curved[problem->hessian_row[e]] && model->is_curved[problem->hessian_column[e]]) continue;
-        model->hessian[e] /= 2;
-        kkt->ldl.matrix[problem->hessian_position[e]] -= model->hessian[e];
-        has_any = 1;
-    }
-    return has_any;
+ * in a few directions. A shift that covers it would brake all the others too. */
+static void halve_varying_curvature(scp_kkt *kkt) {
+    const scp_problem *problem = kkt->model->problem;
+    kkt->varying_share = 0.5;
+    for (int e = problem->n_hessian_constant; e < problem->n_hessian; e++)
+        kkt->ldl.matrix[problem->hessian_position[e]] -= 0.5 * kkt->model->hessian[e];
 }
 
 /* A flat model sends the step far beyond anything that the derivatives know of. If dx is more than `reach` times
  * the size of x, this asks the next factorisation for a shift that shortens it, and returns 1. */
 SCP_API int scp_tame(scp_kkt *kkt, const double *x, const double *gradient, const double *dx, double reach) {
     const int n = kkt->model->problem->n;
-    const double excess = scp_largest(n, dx) / (reach * scp_max(1, scp_largest(n, x)));
+    const double excess = scp_largest(n, dx) / (reach * scp_largest_extent(kkt->model, x));
     if (scp_is_quadratic_program(kkt->model->problem) || !(excess > 1)) return 0;
     kkt->least_shift += 10 * excess * fabs(scp_dot(n, gradient, dx)) / scp_dot(n, dx, dx);
     return 1;
 }
 
+/* The static shifts suit variables and multipliers near one. This is how far their ratio has left that, beyond 1000. */
+static double measure_x_per_sigma(const scp_model *model, const double *x, const double *sigma) {
+    return scp_max(1, 1e-3 * scp_largest_extent(model, x)) / scp_max(1, 1e-3 * scp_largest(model->layout.count, sigma));
+}
+
 /* Raises the shift until the step is a descent direction on the constraints' null space. Returns 0 if none does. */
 SCP_API int scp_factor_kkt(scp_kkt *kkt, const double *x, const double *sigma, int may_soften) {
-    const double x_per_sigma = scp_max(1, 1e-3 * scp_largest(kkt->model->problem->n, x)) /
-                               scp_max(1, 1e-3 * scp_largest(kkt->model->layout.count, sigma));
-    const int timer = scp_time(kkt->model->clock, SCP_TIME_FACTOR);
-    const double first =
-        scp_is_quadratic_program(kkt->model->problem) ? 1e-12 : 1e-4; /* most quadratic programs are convex */
-    double shift = scp_max(kkt->last_shift > 0 ? scp_max(1e-30, kkt->last_shift / 3) : first, 2 * kkt->least_shift);
+    const int timer = scp_time(kkt->model->clock, SCP_TIME_FACTOR), has_history = kkt->last_shift > 0;
+    double shift = has_history ? scp_max(1e-30, kkt->last_shift / SHIFT_FALL) : FIRST_SHIFT;
     int factored;
-    for (kkt->caution = scp_max(1, kkt->caution / 2);; kkt->caution *= 100) {
-        assemble_kkt(kkt, x_per_sigma);
+    assemble_kkt(kkt, measure_x_per_sigma(kkt->model, x, sigma));
+    factored = factor_with_shift(kkt, x, kkt->least_shift);
+    if (!factored && may_soften) {
+        halve_varying_curvature(kkt);
         factored = factor_with_shift(kkt, x, kkt->least_shift);
-        if (factored || !scp_is_linear_program(kkt->model->problem) || kkt->caution >= 1e12)
-            break; /* with no Hessian, it was rounding */
     }
-    if (!factored && may_soften && halve_couplings(kkt)) factored = factor_with_shift(kkt, x, kkt->least_shift);
+    shift = scp_max(shift, 2 * kkt->least_shift);
     for (int tries = 0; !factored && shift < 1e30; tries++) {
         factored = factor_with_shift(kkt, x, shift);
-        shift *= kkt->last_shift > 0 && tries < 4 ? 8 : 100;
-        if (factored) kkt->last_shift = kkt->shift;
+        if (factored) kkt->last_shift = shift;
+        shift *= has_history && tries < 4 ? SHIFT_RISE : 100;
     }
     scp_time(kkt->model->clock, timer);
     return factored;

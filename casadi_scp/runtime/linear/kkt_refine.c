@@ -16,7 +16,7 @@ static double equation_error(scp_kkt *kkt, const double *gradient, const double 
     const double *weights = scp_bound_weights(kkt->model->cones);
     double *x_error = kkt->error, *error = x_error + problem->n;
     scp_add_force(kkt->model, direction->sigma, gradient, x_error);
-    scp_add_hessian_product(kkt->model->problem, problem->n_hessian, kkt->model->hessian, direction->x, x_error);
+    scp_add_hessian_product(kkt->model, kkt->varying_share, direction->x, x_error);
     for (int j = 0; j < problem->n; j++)
         x_error[j] = kkt->pinned[j] ? 0 : x_error[j] + kkt->shifts[j] * direction->x[j];
     scp_fill(layout->first_row_bound, 0, error);

@@ -3,6 +3,10 @@
 /* routes/native/ordering.py sizes the scratch for this width. */
 enum { STRIP = 32, SMALLEST_BLAS_UPDATE = 1500 };
 
+/* A pivot below this share of its terms is rounding, whose sign says nothing about curvature. It gives way to one of
+ * the expected sign and ten times that size. Refinement takes the difference out of the solution. */
+#define PIVOT_ROUNDING 1e-15
+
 typedef struct {
     int first, width, height;
     const int *rows;
@@ -97,6 +101,7 @@ static inline int factor_panel(const scp_ldl *ldl, const ldl_panel *panel) {
     for (int j = 0; j < panel->width; j++) {
         const size_t diagonal = (size_t)j * panel->height + j;
         const int strip = j - j % STRIP, sign = ldl->problem->node_sign[panel->first + j];
+        const double rounding = PIVOT_ROUNDING * ldl->terms[panel->first + j];
         double *column = panel->entries + diagonal, inverse;
         if (j && j == strip) {
             const scp_shape shape = {panel->height - j, panel->width - j < STRIP ? panel->width - j : STRIP, j};
@@ -104,11 +109,15 @@ static inline int factor_panel(const scp_ldl *ldl, const ldl_panel *panel) {
                                 panel->height);
         }
         update_column(panel, pivots, strip, j);
-        pivots[j] = column[0];
+        pivots[j] = fabs(column[0]) < rounding ? 10 * sign * rounding : column[0];
         inverse = 1 / pivots[j];
         if (!isfinite(inverse) || inverse == 0) return ldl->problem->n_nodes + 1;
         surplus += (pivots[j] < 0) - (sign < 0);
-        for (int i = 1; i < panel->height - j; i++) column[i] *= inverse;
+        for (int i = 1; i < panel->height - j; i++) {
+            const double entry = column[i];
+            column[i] = entry * inverse;
+            ldl->terms[panel->rows[j + i]] += fabs(entry * column[i]);
+        }
         column[0] = inverse;
     }
     return surplus;
@@ -118,6 +127,7 @@ SCP_HOT SCP_API int scp_ldl_factor(const scp_ldl *ldl) {
     const scp_problem *problem = ldl->problem;
     int surplus = 0;
     scp_copy(problem->supernode_offset[problem->n_supernodes], ldl->matrix, ldl->factor);
+    for (int k = 0; k < problem->n_nodes; k++) ldl->terms[k] = fabs(ldl->matrix[problem->diagonal_position[k]]);
     for (int t = 0; t < problem->n_supernodes; t++) {
         const ldl_panel target = panel_of(ldl, t);
         int change;

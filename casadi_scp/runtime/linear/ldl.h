@@ -9,6 +9,7 @@ typedef struct {
     const scp_blas *blas;
     double *matrix; /* the lower triangle, laid out as the factor: one dense panel for each supernode */
     double *factor, *pivots;
+    double *terms;   /* for each pivot, the sum of the magnitudes that it is added up from */
     double *scratch; /* largest_update */
     int *places;     /* 2 n_nodes */
 } scp_ldl;

@@ -1,23 +1,24 @@
 /* The interior point method's directions: an affine probe, the mu that it suggests, and correctors. */
 #include "solver.h"
 
-/* Weights of trace(z) beside the barrier, which keep z within about their inverse. In restoration no
- * objective holds curved rows back, while a proof for affine ones may lie far out. */
+/* Weights of trace(z) beside the barrier, which keep z within about their inverse. A bilinear inequality needs more, or
+ * one of its factors runs off. */
 #define DAMPING 1e-5
 #define CURVED_DAMPING 1e-4
-#define RESTORING_DAMPING 0.5
-/* A step may be this many times the size of x. */
+/* A step may be this many times the extent of x. */
 #define REACH 100
 /* Below this error, steps need the exact Hessian to converge fast. */
 #define EXACT_BELOW 1e-4
+/* While other residuals are too large, the final mu may lie this far below what complementarity alone would need. */
+#define MOST_UNDERSHOOT 1e-3
+enum { CORRECTORS = 3 };
 
-/* The mu at which the central point's gap passes the certificate and needs no polish. Less would only cost accuracy. */
-static double mu_for_tolerance(const scp_solver *s) {
-    const double polished = scp_user_tolerance(s) * scp_max(s->model.objective_scale, fabs(s->point.f));
-    return 0.3 * scp_min(s->settings->tol * s->assessment.objective_size, polished) / scp_max(1, s->cones.degree);
+/* The mu at which the central point passes the certificate. Less would only cost accuracy. */
+SCP_API double scp_final_mu(const scp_solver *s) {
+    const scp_assessment *a = &s->assessment;
+    const double passing = scp_passing_mu(a, s->settings->tol);
+    return 0.3 * passing * scp_clamp(s->settings->tol / a->error_of_sums, MOST_UNDERSHOOT, 1);
 }
-
-SCP_API double scp_final_mu(const scp_solver *s) { return mu_for_tolerance(s) / scp_max(1, s->damping.excess); }
 
 SCP_API scp_residuals scp_measure_residuals(scp_solver *s) {
     const int n = s->problem->n, count = s->model.layout.count;
@@ -45,22 +46,9 @@ static void aim_at(scp_solver *s, double mu, const scp_direction *earlier, doubl
     scp_solve_kkt(&s->kkt, s->gradient, s->target, out);
 }
 
-/* The damping must not show in the stationarity at the final mu, so it is weakened. In a bilinear inequality its force
- * grows with z, and weakening it would let z run off; there the final mu falls first. */
 static void update_damping(scp_solver *s) {
-    const double scale = scp_min(s->assessment.objective_size, 1);
-    const int is_curved = s->model.has_curved_cones;
-    const double weight = s->settings->one_subproblem                                 ? 0
-                          : is_curved                                                 ? CURVED_DAMPING
-                          : s->phase == SCP_RESTORATION && !scp_is_affine(s->problem) ? RESTORING_DAMPING
-                                                                                      : DAMPING;
-    const double allowed = (is_curved ? 0.3 : 0.01) * s->settings->tol * scale;
-    double excess;
+    s->damping.weight = s->settings->one_subproblem ? 0 : s->model.has_curved_cones ? CURVED_DAMPING : DAMPING;
     scp_multiplier_force(&s->model, s->cones.identity, s->damping.gradient);
-    excess = weight * mu_for_tolerance(s) * scp_max(1, scp_largest(s->problem->n, s->damping.gradient)) / allowed;
-    if (s->phase == SCP_RESTORATION) excess = 0;
-    s->damping.excess = is_curved ? scp_min(excess, 100) : 1;
-    s->damping.weight = weight / scp_max(1, excess / scp_max(1, s->damping.excess));
 }
 
 /* A softer Hessian takes bolder steps. After a stall, only restoration goes on with it. */
@@ -84,19 +72,13 @@ SCP_API int scp_probe(scp_solver *s, double mu) {
     return 1;
 }
 
-/* The mean product after these steps. */
-SCP_API double scp_product_along(const scp_solver *s, const scp_direction *direction, double primal, double dual) {
-    double product = 0;
-    for (int k = 0; k < s->cones.dim; k++)
-        product += (s->point.z[k] + primal * direction->z[k]) * (s->sigma[k] + dual * direction->sigma[k]);
-    return product / s->cones.degree;
-}
-
+/* A direction need only be accurate beside the residuals that it is to remove, and beside mu. */
 static int refine_direction(scp_solver *s, const scp_residuals *residuals, scp_direction *direction) {
     const double final = s->phase == SCP_RESTORATION ? 0 : s->settings->tol * scp_min(1, s->assessment.objective_size);
-    const double enough =
-        scp_max(1e-3 * scp_max(residuals->dual, residuals->primal), 1e-2 * scp_max(scp_min(1e-3, s->mu), final));
-    return scp_refine(&s->kkt, s->gradient, s->target, residuals->needs_all_digits ? 0 : enough, direction);
+    const double beside_residuals = 1e-3 * scp_max(residuals->dual, residuals->primal);
+    const double beside_mu = 1e-2 * scp_max(scp_min(1e-3, s->mu), final);
+    const double enough = residuals->needs_all_digits ? 0 : scp_max(beside_residuals, beside_mu);
+    return scp_refine(&s->kkt, s->gradient, s->target, enough, direction);
 }
 
 static void swap_directions(scp_solver *s) {
@@ -116,10 +98,9 @@ static void correct(scp_solver *s, const scp_residuals *residuals, const scp_dir
  * the end it centres them, which is what makes the Jordan product as small as the gap. */
 SCP_API void scp_find_corrected_step(scp_solver *s, const scp_residuals *residuals) {
     const int inequalities = s->cones.dim;
-    const int rounds = scp_is_quadratic_program(s->problem) && s->mu > 100 * scp_final_mu(s) ? 1 : 2;
     const double probe_room = scp_room(&s->spare);
     correct(s, residuals, &s->spare, probe_room < 0.1 ? probe_room : 1, &s->step);
-    for (int round = 0; round < rounds; round++) {
+    for (int round = 1; round < CORRECTORS; round++) {
         scp_copy(inequalities, s->target, s->scratch_G[0]);
         correct(s, residuals, &s->step, 1, &s->spare);
         if (scp_room(&s->spare) < scp_room(&s->step)) {

@@ -1,19 +1,19 @@
 /* Algorithm 2 with primal-dual Newton steps on subproblem (16). */
 #include "solver.h"
 
-/* Nonlinear equalities are carried as in Algorithm 1, with the present multipliers as estimates and 1 / rho at this
+/* Equalities are carried as in Algorithm 1, with the present multipliers as estimates and 1 / rho at this
  * share of their violation. Redundant ones then keep bounded multipliers, and the last steps are still Newton's. */
-#define EQUALITY_GIVE_SHARE 1e-6
-/* Curved second-order cones are relaxed by this share of mu, within this limit, until mu is this close to its final
- * value. */
+#define EQUALITY_GIVE_SHARE 1e-8
+/* Curved second-order cones are relaxed by this share of mu, until mu is near its final value. */
 #define RELAXED_SHARE 0.03
-#define MOST_RELAXATION 1e-2
-#define RELAXED_UNTIL 100
-/* A corrected step must bring the products this share of the way to mu, or the plain one is taken. */
-#define LEAST_PROGRESS 0.3
+/* A step keeps up to this share of an affine residual. */
+#define MOST_KEPT_RESIDUAL 0.5
 /* A probe with less room than this, more than a few times in a row, calls for new slacks and multipliers. */
 #define BLOCKED_ROOM 0.05
 enum { MOST_BLOCKED_STEPS = 2, MOST_RESTARTS = 2 };
+/* After mu has been held this often, second-order cones may turn. Earlier, that would only slow the bold first steps.
+ */
+enum { HOLDS_BEFORE_TURNING = 2 };
 
 typedef struct {
     scp_origin origin;
@@ -46,8 +46,7 @@ static int needs_restart(const scp_solver *s, barrier_run *run, const scp_residu
  */
 static void relax_curved_cones(scp_solver *s) {
     const scp_problem *problem = s->problem;
-    const double amount = scp_clamp(RELAXED_SHARE * (s->mu - RELAXED_UNTIL * scp_final_mu(s)), 0, MOST_RELAXATION);
-    if (!s->model.has_curved_cones || s->settings->one_subproblem) return;
+    const double amount = RELAXED_SHARE * scp_clamp((s->mu - 100 * scp_final_mu(s)) / scp_cold_mu(s), 0, 1);
     for (int b = 0; b < problem->n_blocks; b++) {
         const int k = problem->block_start[b];
         if (problem->block_kind[b] == SCP_SECOND_ORDER && s->model.is_curved_row[problem->block_row[k]])
@@ -76,21 +75,23 @@ static scp_step_result take_plain_step(scp_solver *s, barrier_run *run, const sc
 }
 
 static scp_step_result take_corrected_step(scp_solver *s, barrier_run *run, const scp_residuals *residuals) {
-    const double mean = residuals->mean_product;
-    double room;
     scp_find_corrected_step(s, residuals);
-    room = scp_room(&s->step);
-    if (scp_product_along(s, &s->step, room, room) <= mean + LEAST_PROGRESS * room * (s->mu - mean) + s->mu &&
-        scp_filter_search(s, &run->filter, SCP_FIRST_TRIAL_ONLY))
-        return SCP_STEP_TAKEN;
+    if (scp_filter_search(s, &run->filter, SCP_FIRST_TRIAL_ONLY)) return SCP_STEP_TAKEN;
     return take_plain_step(s, run, residuals, 0);
 }
 
-/* Where the cones have no interior, only the residual makes room for a central point. So an affine one is kept. */
+/* Where the constraints have no interior, only the residual makes room for a central point. If it vanished faster than
+ * mu, the multipliers would diverge. A curved residual cannot be kept, since every step adds to it. */
+static void keep_residual(scp_solver *s, double share) {
+    if (!scp_is_affine(s->problem)) return;
+    for (int k = 0; k < s->model.layout.count; k++) s->residual[k] *= 1 - share;
+    scp_set_residual(&s->kkt, s->residual);
+}
+
 static scp_step_result take_centring_step(scp_solver *s, barrier_run *run, scp_residuals *residuals) {
     s->mu = residuals->mean_product;
     residuals->needs_all_digits = 1;
-    if (scp_is_affine(s->problem)) scp_fill(s->model.layout.count, 0, s->residual);
+    keep_residual(s, 1);
     return scp_probe(s, s->mu) ? take_corrected_step(s, run, residuals) : SCP_STEP_FAILED;
 }
 
@@ -109,18 +110,26 @@ static scp_step_result take_adaptive_step(scp_solver *s, barrier_run *run, const
         forget_past(s, run);
         return SCP_STEP_TAKEN;
     }
+    if (run->origin != SCP_FROM_WARM) keep_residual(s, scp_min(MOST_KEPT_RESIDUAL, s->mu / residuals->mean_product));
     return take_corrected_step(s, run, residuals);
 }
 
 static scp_step_result take_barrier_step(scp_solver *s, barrier_run *run, scp_residuals *residuals) {
     const double violation = scp_largest(s->model.layout.count - s->cones.dim, s->residual + s->cones.dim);
-    scp_set_equality_give(s, scp_is_affine(s->problem) ? 0 : EQUALITY_GIVE_SHARE * scp_min(1, violation));
+    scp_set_equality_give(s, 0);
+    s->kkt.relative_give = EQUALITY_GIVE_SHARE * scp_min(1, violation);
     if (!s->settings->one_subproblem && !(run->origin == SCP_FROM_WARM && s->warm.is_leaping)) {
         if (scp_needs_centring(s, &run->schedule)) return take_centring_step(s, run, residuals);
         scp_update_schedule(s, &run->schedule, residuals, run->filter.promise);
     }
     if (!run->schedule.is_held && s->cones.degree) return take_adaptive_step(s, run, residuals);
     return scp_probe(s, s->mu) ? take_plain_step(s, run, residuals, 1) : SCP_STEP_FAILED;
+}
+
+/* Turning leaves residuals, which the steps of a quadratic program would not weigh. */
+static int may_turn(const scp_solver *s, const barrier_run *run) {
+    const int is_struggling = run->origin == SCP_FROM_PATH || run->schedule.holds >= HOLDS_BEFORE_TURNING;
+    return is_struggling && !s->settings->one_subproblem && !scp_is_quadratic_program(s->problem);
 }
 
 /* Starts from the current x, z and sigma. */
@@ -139,7 +148,8 @@ SCP_API scp_status scp_interior_point(scp_solver *s, scp_origin origin) {
         if (status != SCP_RUNNING) return status;
         if (s->step_length > 0 && scp_is_ray(s)) return SCP_DIVERGED;
         if (!one_subproblem && scp_rescale_objective(s)) forget_past(s, &run);
-        relax_curved_cones(s);
+        if (!one_subproblem) relax_curved_cones(s);
+        s->cones.may_turn = may_turn(s, &run);
         residuals = scp_measure_residuals(s);
         if (scp_is_stuck(s, &run.watch, &residuals) || !scp_weigh_cones(s)) return SCP_STALLED;
         if (one_subproblem && solves_subproblem(s, &residuals)) return SCP_SOLVED;

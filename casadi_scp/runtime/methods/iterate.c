@@ -1,8 +1,8 @@
 /* Changes of the iterate that several methods make. */
 #include "solver.h"
 
-/* The objective is scaled again when its terms have fallen this far below one. */
-#define STALE_FACTOR 1e3
+/* The objective is scaled again when its typical term is this far from one. */
+#define STALE_FACTOR 50
 
 SCP_API int scp_try_step(scp_solver *s, double length, const double *dx) {
     return scp_evaluate_step(&s->model, &s->point, length, dx, &s->trial);
@@ -54,16 +54,38 @@ SCP_API void scp_split(scp_solver *s, double mu, double rho) {
 
 /* Equalities get this give, and all else none. */
 SCP_API void scp_set_equality_give(scp_solver *s, double give) {
+    s->kkt.relative_give = 0;
     scp_fill(s->cones.dim, 0, s->kkt.give);
     scp_fill(s->model.layout.count - s->cones.dim, give, s->kkt.give + s->cones.dim);
 }
 
-/* An objective that was steep at the start may since have become too flat to steer the steps. Returns whether it had.
+/* The geometric mean of what each variable of f adds to it over its extent. A few heavy terms hardly move that. */
+static double typical_term(scp_solver *s) {
+    const scp_model *model = &s->model;
+    const int n = s->problem->n;
+    double *terms = s->scratch_x, negligible;
+    scp_log_sum logs = {0, 1};
+    int count = 0;
+    for (int j = 0; j < n; j++) {
+        const double extent = scp_extent(model, s->point.rows, j);
+        terms[j] = scp_max(fabs(model->gradient[j]), s->assessment.curvature[j] * extent) * extent;
+    }
+    negligible = 1e-10 * scp_largest(n, terms);
+    for (int j = 0; j < n; j++) {
+        if (model->gradient[j] == 0) continue;
+        scp_log_add(&logs, scp_max(terms[j], negligible));
+        count++;
+    }
+    return count ? exp(scp_log_total(logs) / count) : 1;
+}
+
+/* The static shifts of the Newton matrix need an objective whose terms are near one. Returns whether it was rescaled.
  */
 SCP_API int scp_rescale_objective(scp_solver *s) {
     scp_model *model = &s->model;
-    const double factor = 1 / scp_max(s->assessment.slope, s->assessment.curvature);
-    if (s->assessment.slope == 0 || !(factor > STALE_FACTOR && factor * model->objective_scale < 1e200)) return 0;
+    const double factor = 1 / typical_term(s);
+    const int is_stale = factor > STALE_FACTOR || factor * STALE_FACTOR < 1;
+    if (!is_stale || !(fabs(log10(factor * model->objective_scale)) < 200)) return 0;
     model->objective_scale *= factor;
     s->point.f *= factor;
     s->mu *= factor;
@@ -78,17 +100,21 @@ SCP_API int scp_rescale_objective(scp_solver *s) {
  * row flat, so their units do not shrink. Returns 0 if the model is not finite. */
 SCP_API int scp_rescale(scp_solver *s) {
     const int n = s->problem->n, m = s->problem->m;
-    double *units = s->scratch_rows;
+    double *units = s->scratch_rows, *extents = s->scratch_x;
     scp_fill(s->model.layout.count, 0, s->sigma);
     if (!scp_differentiate(&s->model, &s->point, NULL)) return 0;
     scp_certify(&s->assessment, &s->point, s->sigma);
+    for (int j = 0; j < n; j++) extents[j] = scp_extent(&s->model, s->point.rows, j);
+    scp_largest_terms(s->problem, s->model.jacobian, s->point.rows + n, extents, units + n);
+    for (int i = 0; i < m; i++)
+        if (!s->problem->row_cone[i] ? units[n + i] < 1 : units[n + i] == 0) units[n + i] = 1;
+    scp_tie_rows(s->problem, units + n);
     for (int j = 0; j < n; j++) {
-        const double growth = exp2(floor(log2(scp_max(1, fabs(s->point.rows[j])))));
+        const double growth = exp2(floor(log2(extents[j])));
         units[j] = growth * s->model.x_unit[j];
         s->point.rows[j] /= growth;
     }
-    for (int i = 0; i < m; i++)
-        units[n + i] = scp_max(s->assessment.row_size[i], !s->problem->row_cone[i]) / s->model.row_scale[n + i];
+    for (int i = 0; i < m; i++) units[n + i] /= s->model.row_scale[n + i];
     units[n + m] = scp_natural_mu(s) / s->model.objective_scale;
     scp_set_units(&s->model, units);
     scp_reset_kkt(&s->kkt);

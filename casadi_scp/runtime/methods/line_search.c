@@ -4,12 +4,14 @@
 
 #include "solver.h"
 
+/* The share of the violation by which a trial must beat an entry of the filter. */
 #define MARGIN 1e-5
 #define SHORTEST_STEP 1e-8
-/* No fall of the violation is worth an objective that grows by more than this factor. */
-#define MOST_OBJECTIVE_GROWTH 1e3
-/* The stiff equalities of restoration make a curved valley, so there shorter trials are corrected too. */
-enum { MOST_TRIALS = 80, MOST_CORRECTIONS = 2, CORRECTED_RESTORATION_TRIALS = 6 };
+/* Of the way to the boundary, for a step with no room. Beside a curved cone, a point near the boundary is soon outside.
+ */
+#define LEAST_FRACTION 0.9
+#define LEAST_CURVED_FRACTION 0.5
+enum { MOST_CORRECTIONS = 2 };
 
 typedef struct {
     double violation, objective;
@@ -59,13 +61,13 @@ SCP_API scp_filter scp_new_filter(scp_solver *s) {
     return filter;
 }
 
-/* Short steps are a sign of poor centring, and stop further from the boundary. A Hessian ties the primal and dual
- * equations together, so only a linear program gains from two lengths. */
+/* Short steps are a sign of poor centring, and stop further from the boundary. z and sigma each go as far as they can.
+ */
 static void choose_lengths(const scp_solver *s, const scp_direction *step, search_state *search) {
-    const double room = scp_room(step), fraction = 0.9 + 0.095 * room;
+    const double least = s->model.has_curved_cones ? LEAST_CURVED_FRACTION : LEAST_FRACTION;
+    const double fraction = least + (0.995 - least) * scp_room(step);
     search->primal = scp_min(1, fraction * step->primal_room);
     search->dual = scp_min(1, fraction * step->dual_room);
-    if (!scp_is_linear_program(s->problem)) search->primal = search->dual = scp_min(search->primal, search->dual);
 }
 
 /* Where G itself is further inside the cone than its slack, it becomes the slack. An elastic block takes G + t e
@@ -96,13 +98,12 @@ static void reset_slacks(scp_solver *s, search_state *search) {
 }
 
 static int evaluate_trial(scp_solver *s, const scp_direction *step, search_state *search) {
-    const int may_predict = scp_is_quadratic_program(s->problem) && s->problem->n_hessian && s->kkt.shift == 0 &&
-                            s->assessment.certificate.error > 1e-4 && s->phase == SCP_IPM;
     scp_combine(s->cones.dim, s->point.z, search->primal, step->z, s->trial.z);
     scp_fill(s->model.layout.count - s->cones.dim, 0, s->trial.z + s->cones.dim);
+    scp_turn_slacks(&s->cones, s->trial.z);
     search->trial_log_det = scp_log_det(&s->cones, s->trial.z);
     if (!isfinite(search->trial_log_det) ||
-        !(may_predict ? scp_predict_step : scp_evaluate_step)(&s->model, &s->point, search->primal, step->x, &s->trial))
+        !scp_evaluate_step(&s->model, &s->point, search->primal, step->x, &s->trial))
         return 0;
     if (!scp_is_affine(s->problem)) reset_slacks(s, search);
     search->trial = measure_point(s, &s->trial, search->trial_log_det);
@@ -119,7 +120,6 @@ static int is_acceptable(const scp_solver *s, const scp_filter *filter, search_s
                         search->primal * pow(-search->slope, 2.3) > pow(here.violation, 1.1);
     if (scp_is_quadratic_program(s->problem) && s->kkt.shift == 0) return 1; /* the Newton model is the problem */
     if (trial.violation > filter->largest_violation) return 0;
-    if (rise > MOST_OBJECTIVE_GROWTH * scp_max(scp_max(1, s->cones.degree), fabs(here.objective))) return 0;
     for (int k = 0; k < filter->count && k < SCP_FILTER_SIZE; k++)
         if (trial.violation > filter->violation[k] + noise && trial.objective > filter->objective[k]) return 0;
     if (search->is_armijo) return rise <= 1e-8 * search->primal * search->slope;
@@ -127,11 +127,39 @@ static int is_acceptable(const scp_solver *s, const scp_filter *filter, search_s
            rise <= -MARGIN * here.violation;
 }
 
+/* The equalities' multipliers have no boundary. Between the primal and the dual length, they take the one that leaves
+ * the least gradient of the Lagrangian. With p and d those lengths, that gradient is to first order
+ *
+ *     (1 - p) dual_residual + (d - p) of_cones + (length - p) of_equalities,
+ *
+ * where the last two are the forces of the step's multipliers. */
+static double length_for_equalities(scp_solver *s, const scp_direction *step, double primal, double dual) {
+    const int n = s->problem->n, dim = s->cones.dim, equalities = s->model.layout.count - dim;
+    double *part = s->scratch_G[0], *of_cones = s->scratch_x, *of_equalities = s->scratch_rows;
+    double overlap, square;
+    if (dual == primal || !equalities) return primal;
+    scp_copy(dim, step->sigma, part);
+    scp_fill(equalities, 0, part + dim);
+    scp_multiplier_force(&s->model, part, of_cones);
+    scp_fill(dim, 0, part);
+    scp_copy(equalities, step->sigma + dim, part + dim);
+    scp_multiplier_force(&s->model, part, of_equalities);
+    for (int j = 0; j < n; j++)
+        if (s->kkt.pinned[j]) of_equalities[j] = 0;
+    overlap = (1 - primal) * scp_dot(n, s->dual_residual, of_equalities);
+    overlap += (dual - primal) * scp_dot(n, of_cones, of_equalities);
+    square = scp_max(DBL_MIN, scp_dot(n, of_equalities, of_equalities));
+    return scp_clamp(primal - overlap / square, scp_min(primal, dual), scp_max(primal, dual));
+}
+
 /* Moves to the trial point, unless its derivatives are not finite. */
 static int take_step(scp_solver *s, scp_filter *filter, const scp_direction *step, const search_state *search) {
-    const int count = s->model.layout.count;
+    const int dim = s->cones.dim, count = s->model.layout.count;
+    const double of_equalities = length_for_equalities(s, step, search->primal, search->dual);
     double *sigma = s->trial_sigma;
-    scp_combine(count, s->sigma, search->dual, step->sigma, sigma);
+    scp_combine(dim, s->sigma, search->dual, step->sigma, sigma);
+    scp_combine(count - dim, s->sigma + dim, of_equalities, step->sigma + dim, sigma + dim);
+    scp_turn_multipliers(&s->cones, s->trial.z, sigma);
     if (!scp_all_finite(count, sigma) || !scp_differentiate(&s->model, &s->trial, sigma)) {
         scp_differentiate(&s->model, &s->point, s->sigma);
         return 0;
@@ -149,7 +177,6 @@ static int take_step(scp_solver *s, scp_filter *filter, const scp_direction *ste
 
 /* Solves again with the constraints' curvature, as the rejected trial showed it, added to the residual. */
 static int try_second_order_correction(scp_solver *s, scp_filter *filter, search_state search) {
-    const double longest = search.primal;
     double *residual = s->scratch_G[1];
     for (int round = 0; round < MOST_CORRECTIONS; round++) {
         const double before = search.trial.violation;
@@ -160,10 +187,9 @@ static int try_second_order_correction(scp_solver *s, scp_filter *filter, search
         scp_solve_kkt(&s->kkt, s->gradient, s->target, &s->spare);
         scp_find_room(s, &s->spare);
         choose_lengths(s, &s->spare, &search);
-        if (s->phase == SCP_RESTORATION) search.primal = scp_min(search.primal, longest);
         if (!evaluate_trial(s, &s->spare, &search)) break;
         if (is_acceptable(s, filter, &search)) return take_step(s, filter, &s->spare, &search);
-        if (search.trial.violation > 0.99 * before && s->phase == SCP_IPM) break;
+        if (search.trial.violation > 0.99 * before) break;
     }
     return 0;
 }
@@ -182,14 +208,12 @@ SCP_API int scp_filter_search(scp_solver *s, scp_filter *filter, scp_search kind
         filter->promise += fabs(s->sigma[k] * s->residual[k]);
     filter->promise = scp_max(filter->promise, fabs(search.slope));
     choose_lengths(s, step, &search);
-    for (int trials = 0;
-         trials < MOST_TRIALS && (search.primal > SHORTEST_STEP || (trials && search.primal * reach > 1e-3));
+    for (int trials = 0; search.primal > SHORTEST_STEP || (trials && search.primal * reach > 1e-3);
          trials++, search.primal /= 2) {
         const int finite = evaluate_trial(s, step, &search);
         if (finite && is_acceptable(s, filter, &search) && take_step(s, filter, step, &search)) return 1;
         if (kind == SCP_FIRST_TRIAL_ONLY) break;
-        if (trials < (s->phase == SCP_RESTORATION ? CORRECTED_RESTORATION_TRIALS : 1) && finite &&
-            !scp_is_affine(s->problem) && search.trial.violation >= search.here.violation &&
+        if (!trials && finite && search.trial.violation >= search.here.violation &&
             try_second_order_correction(s, filter, search))
             return 1;
     }

@@ -3,6 +3,7 @@
 
 /* A point this close to feasible counts as feasible in a comparison, and residuals this small look right to a user. */
 #define USER_TOLERANCE 1e-6
+/* Steps after `solved` that do not halve the roughness. */
 #define MOST_IDLE_POLISH 5
 /* A feasible point this much lower shows that a nearly stationary one was no answer. */
 #define NOTICEABLY_LOWER 1e-3
@@ -78,31 +79,51 @@ static scp_status report(scp_solver *s) {
     return s->host->observe(s->host->context, record, rows, multipliers);
 }
 
-/* The largest residual as a user reads it, beside 1. */
-static double roughness_of(const scp_solver *s) {
-    const scp_certificate *c = &s->assessment.certificate;
-    double slope = 1;
-    for (int j = 0; j < s->problem->n; j++)
-        slope = scp_max(slope, fabs(s->model.gradient[j]) * s->model.row_scale[j] / s->model.objective_scale);
-    return scp_max(scp_max(c->stationarity / slope, scp_max(c->equality_violation, c->cone_violation)),
-                   scp_max(c->gap, c->complementarity) / scp_max(1, fabs(s->assessment.f)));
+/* The largest violation of a scalar row that has a constant term, beside that row's own terms and nothing else. */
+static double own_violation(scp_solver *s) {
+    const scp_layout *layout = &s->model.layout;
+    const double *terms = s->assessment.terms;
+    double *linear_part = s->scratch_rows, largest = 0;
+    scp_multiply_jacobian(&s->model, s->point.rows, linear_part);
+    for (int k = layout->first_row_bound; k < layout->count; k++) {
+        const int i = layout->row[k];
+        const double violation = k < layout->first_equality ? -s->point.G[k] : fabs(s->point.G[k]);
+        const double constant = fabs(s->point.G[k] - layout->sign[k] * linear_part[i]);
+        if (constant > 0.1 * terms[i] && violation > 1e-18 * s->model.row_scale[i])
+            largest = scp_max(largest, violation / terms[i]);
+    }
+    return largest;
 }
 
-/* In large units a small error can be a large number. Steps go on while they lower that number, or f. */
+/* What the verdict excuses, by its floors and its allowance for rounding. Up to 1, that is not worth another step. */
+static double roughness_of(scp_solver *s) {
+    const scp_assessment *a = &s->assessment;
+    const double tol = s->settings->tol, user_tol = scp_user_tolerance(s);
+    const double first_gap = scp_cold_mu(s) * scp_max(1, s->cones.degree);
+    const double of_gap = a->inequality_gap / scp_max(tol * a->objective_size, user_tol * first_gap);
+    return scp_max(of_gap, scp_max(a->plain_stationarity, own_violation(s) / 100) / user_tol);
+}
+
+/* The verdict cannot tell a small solution from one that vanishes, nor the rounding that is there from the rounding
+ * that might be. So steps go on while they lower what it excuses. */
 static int needs_polish(scp_solver *s) {
     scp_progress *progress = &s->progress;
-    const double roughness = roughness_of(s), f = s->assessment.f;
-    if (roughness < 0.5 * progress->roughness || f < progress->polished_f - USER_TOLERANCE * fabs(f))
+    const double roughness = roughness_of(s);
+    if (!progress->idle_polish || roughness < 0.5 * progress->roughness) {
         progress->idle_polish = 0;
-    if (!progress->idle_polish) progress->roughness = roughness, progress->polished_f = f;
-    return roughness > scp_user_tolerance(s) && progress->idle_polish++ < MOST_IDLE_POLISH;
+        progress->roughness = roughness;
+    }
+    return roughness > 1 && progress->idle_polish++ < MOST_IDLE_POLISH;
 }
 
+/* Both x and f must have gone far in the user's units and in the fitted ones. */
 static int is_diverging(const scp_solver *s) {
-    const double fall = s->progress.start_f - s->assessment.f;
-    if (!(fall > 1e6 * s->output->units[s->problem->n + s->problem->m]) || s->phase == SCP_RESTORATION) return 0;
-    return scp_largest(s->problem->n, s->point.rows) > s->progress.horizon ||
-           fall > 1e25 * scp_max(1, fabs(s->progress.start_f));
+    const double fall = scp_min(0, s->progress.start_f) - s->assessment.f;
+    const double unit_of_f = scp_max(1, scp_cold_mu(s) / s->model.objective_scale);
+    if (!(fall > 1e6 * unit_of_f) || s->phase == SCP_RESTORATION) return 0;
+    for (int j = 0; j < s->problem->n; j++)
+        if (fabs(s->point.rows[j]) * scp_min(1, s->model.x_unit[j]) > s->progress.horizon) return 1;
+    return fall > 1e25 * scp_max(unit_of_f, fabs(s->progress.start_f));
 }
 
 /* In a quadratic program, a descent step that no constraint and no curvature resists can be extended for ever. */
@@ -114,7 +135,7 @@ SCP_API int scp_is_ray(scp_solver *s) {
     fall = -scp_dot(n, s->model.gradient, s->step.x);
     if (!(fall > scp_max(1e3, 0.5 * fabs(s->point.f)))) return 0;
     scp_fill(n, 0, s->scratch_x);
-    scp_add_hessian_product(s->problem, s->problem->n_hessian, s->model.hessian, s->step.x, s->scratch_x);
+    scp_add_hessian_product(&s->model, 1, s->step.x, s->scratch_x);
     if (scp_dot(n, s->scratch_x, s->step.x) > 0) return 0;
     scp_change_of_constraints(&s->model, s->step.x, change);
     allowance = 1e-12 * scp_min(fall, scp_largest(n, s->step.x));
@@ -126,12 +147,7 @@ SCP_API int scp_is_ray(scp_solver *s) {
 static int certify_iterate(scp_solver *s) {
     scp_assessment *a = &s->assessment;
     scp_certify(a, &s->point, s->sigma);
-    if (s->point.is_predicted &&
-        a->certificate.error <= scp_almost_tolerance(s)) { /* no success rests on a prediction */
-        scp_evaluate(&s->model, &s->point);
-        scp_certify(a, &s->point, s->sigma);
-    }
-    if (a->slope != 0 || a->infeasibility > s->settings->tol || s->settings->one_subproblem) return 0;
+    if (!a->is_flat || a->infeasibility > s->settings->tol || s->settings->one_subproblem) return 0;
     scp_fill(s->model.layout.count, 0, s->scratch_G[0]);
     scp_certify(a, &s->point, s->scratch_G[0]);
     return 1;
@@ -139,15 +155,17 @@ static int certify_iterate(scp_solver *s) {
 
 static int replaces_best(const scp_solver *s) {
     const scp_merit now = merit_of(s), best = s->progress.best;
+    const double tol = s->settings->tol;
+    const int is_lower = now.infeasibility <= tol && now.f < best.f - NOTICEABLY_LOWER * best.objective_size;
     switch (s->progress.holding) {
     case SCP_NO_POINT:
         return 1;
     case SCP_BEST_POINT:
-        return is_better(s, now, best) ||
-               (now.infeasibility <= s->settings->tol && now.f < best.f - NOTICEABLY_LOWER * fabs(best.f) &&
-                roughness_of(s) > scp_user_tolerance(s));
+        return is_better(s, now, best) || (is_lower && best.error > tol);
     case SCP_WITNESS:
         return rank_of(s, now) > rank_of(s, best);
+    case SCP_SADDLE:
+        return is_lower;
     default:
         return 0;
     }
@@ -160,11 +178,11 @@ SCP_API scp_status scp_assess(scp_solver *s) {
     scp_status interruption;
     if (replaces_best(s)) scp_keep_point(s, SCP_BEST_POINT);
     /* Far out, large terms would excuse any violation. */
-    progress->was_feasible |= a->infeasibility * scp_largest(s->problem->n, a->x_size) <= s->settings->tol;
+    progress->was_feasible |= a->infeasibility * scp_largest_extent(&s->model, s->point.rows) <= s->settings->tol;
     interruption = report(s);
     if (interruption == SCP_STOPPED) return interruption;
     if (a->certificate.error <= s->settings->tol && !s->settings->one_subproblem && !needs_polish(s)) {
-        if (progress->holding != SCP_SOLUTION || a->f < s->output->f) scp_keep_point(s, SCP_SOLUTION);
+        if (progress->holding != SCP_SADDLE || a->f < s->output->f) scp_keep_point(s, SCP_SOLUTION);
         return SCP_SOLVED;
     }
     if (interruption != SCP_RUNNING) return interruption;

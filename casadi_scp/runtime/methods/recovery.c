@@ -5,23 +5,15 @@
 #define DEPTH 0.1
 /* Algorithm 2 resumes with a gap of this share of the objective. */
 #define RESUMED_GAP 0.1
-/* Each attempt starts this share of a unit away from the bounds on x, which a stalled run may have all but reached. */
-#define RESUMED_MARGIN 1e-4
 /* The violation of a bilinear inequality has false minima where one factor vanishes. So there, affine cones are asked
  * for a margin that dwarfs the constant terms. */
 #define MARGIN_SIZE 300
-/* Attempts in a row that gain nothing. */
-#define MARGIN_ATTEMPTS 6
-#define PLAIN_ATTEMPTS 5
-#define AFFINE_ATTEMPTS 2
-#define FINISHING_ATTEMPTS 2 /* once the problem is almost solved */
-/* A least violation that is not proved may be a saddle, so this many attempts must end at one. */
-#define COLD_VERDICTS 4
-#define WARM_VERDICTS 2
-/* The first steps may have left the basin of x0. If this many attempts are not enough, the next one starts there. */
-#define ATTEMPTS_BEFORE_X0 3
-/* Of a variable's size: enough to leave a saddle, and then enough to leave a basin. */
-#define SMALL_NUDGE 1e-2
+/* Attempts in a row that gain nothing: in general, and where the problem is convex or almost solved. */
+#define MOST_ATTEMPTS 6
+#define FEW_ATTEMPTS 2
+/* A least violation that is not proved may be a saddle, so a cold solve must end at one this often. */
+#define VERDICTS 4
+/* Of a variable's extent: enough to leave a basin. */
 #define LARGE_NUDGE 0.3
 
 typedef struct {
@@ -44,29 +36,21 @@ static int is_worth_an_attempt(const scp_solver *s, attempt_count count) {
     /* There, an error that stops just short is due to the cones' geometry, and another run would end alike. */
     const int is_conic_program =
         scp_is_quadratic_program(s->problem) && s->problem->n_blocks && s->settings->method == SCP_IPM;
-    const int is_content = count.idle >= FINISHING_ATTEMPTS || s->settings->acceptable_tol > 0 || is_conic_program;
+    const int is_content = count.idle >= FEW_ATTEMPTS || s->settings->acceptable_tol > 0 || is_conic_program;
+    const int most_verdicts = is_affine ? 1 : s->input->multipliers ? FEW_ATTEMPTS : VERDICTS;
     return s->progress.best.error > (is_content ? scp_almost_tolerance(s) : s->settings->tol) &&
-           count.idle < (is_affine        ? AFFINE_ATTEMPTS
-                         : is_bilinear(s) ? MARGIN_ATTEMPTS + 1
-                                          : PLAIN_ATTEMPTS) &&
-           count.verdicts < (is_affine               ? 1
-                             : s->input->multipliers ? WARM_VERDICTS
-                                                     : COLD_VERDICTS);
+           count.idle < (is_affine ? FEW_ATTEMPTS : MOST_ATTEMPTS) && count.verdicts < most_verdicts;
 }
 
 static void move_to_start(scp_solver *s, attempt_count count, int with_margin) {
-    const int is_affine = scp_is_affine(s->problem);
-    if (count.made == ATTEMPTS_BEFORE_X0 && count.idle && !is_affine && !with_margin) {
-        scp_move(s, scp_way_to(s, s->input->x0));
-        scp_move_inside(s, SMALL_NUDGE);
-    } else if (count.verdicts) {
+    if (count.verdicts) {
         scp_nudge(s, count.verdicts % 2 ? LARGE_NUDGE : -LARGE_NUDGE, 0); /* to both sides of an inflection */
     } else if (count.made) {
-        const double size = count.idle > !with_margin ? LARGE_NUDGE * pow(3, count.idle - 1) : SMALL_NUDGE;
+        const double size = count.idle > !with_margin ? LARGE_NUDGE * pow(3, count.idle - 1) : SCP_SMALL_NUDGE;
         if (count.idle && !with_margin) scp_move(s, scp_way_to(s, s->output->x));
-        if (!is_affine) scp_nudge(s, size, count.made);
+        scp_nudge(s, size, count.made);
     }
-    scp_move_inside(s, RESUMED_MARGIN);
+    scp_move_inside(s, SCP_SMALL_NUDGE * SCP_SMALL_NUDGE); /* a stalled run may have all but reached its bounds */
 }
 
 static int is_feasible(const scp_solver *s) { return s->assessment.infeasibility <= scp_user_tolerance(s); }
@@ -81,15 +65,27 @@ static scp_status restore_and_resume(scp_solver *s, attempt_count count, int wit
     return scp_start_cold(s, RESUMED_GAP * scp_natural_mu(s)) ? scp_interior_point(s, SCP_FROM_PATH) : SCP_STALLED;
 }
 
-/* Makes attempts for as long as they lead to better points. */
+/* The fit may have been wrong, or the first steps may have left the basin of x0. */
+static scp_status run_in_user_units(scp_solver *s) {
+    if (!scp_begin_cold(s, SCP_USER_UNITS) || !scp_start_cold(s, 1)) return SCP_STALLED;
+    return scp_interior_point(s, SCP_FROM_GUESS);
+}
+
+/* Makes attempts for as long as they lead to better points. The first that follows an idle one starts afresh. */
 SCP_API scp_status scp_recover(scp_solver *s) {
     scp_status status = SCP_STALLED;
+    int may_start_afresh = !s->input->multipliers;
     for (attempt_count count = {0, 0, 0}; status == SCP_STALLED && is_worth_an_attempt(s, count); count.made++) {
         const scp_merit before = s->progress.best;
-        const int with_margin = is_bilinear(s) && count.idle < MARGIN_ATTEMPTS && (count.made || !is_feasible(s));
-        s->output->recovered = 1;
-        move_to_start(s, count, with_margin);
-        status = restore_and_resume(s, count, with_margin);
+        const int with_margin = is_bilinear(s) && count.idle < MOST_ATTEMPTS - 1 && (count.made || !is_feasible(s));
+        s->output->recovered = s->model.layout.is_exact = 1;
+        if (may_start_afresh && count.idle && !with_margin) {
+            may_start_afresh = 0;
+            status = run_in_user_units(s);
+        } else {
+            move_to_start(s, count, with_margin);
+            status = restore_and_resume(s, count, with_margin);
+        }
         if (status == SCP_INFEASIBLE) {
             if (s->progress.holding < SCP_WITNESS || s->assessment.infeasibility < 0.5 * before.infeasibility)
                 scp_keep_point(s, SCP_WITNESS);

@@ -86,9 +86,12 @@ static void set_objective_share(scp_solver *s, double share) {
     scp_scale_derivatives(&s->model, 1);
 }
 
+/* Affine constraints need a proof. Curved ones need a violation that shows in the user's units too. */
 static int is_infeasible(scp_solver *s) {
-    if (s->progress.was_feasible || !(scp_reach_of_evidence(&s->assessment, &s->point) > LOCAL_REACH)) return 0;
-    return !scp_is_affine(s->problem) || scp_prove_infeasibility(&s->assessment, &s->point);
+    scp_assessment *a = &s->assessment;
+    if (s->progress.was_feasible || !(scp_reach_of_evidence(a, &s->point) > LOCAL_REACH)) return 0;
+    if (scp_is_affine(s->problem)) return scp_prove_infeasibility(a, &s->point);
+    return scp_max(a->certificate.equality_violation, a->certificate.cone_violation) > s->settings->tol;
 }
 
 static scp_status descend(scp_solver *s, double target, int has_margin) {
@@ -114,10 +117,10 @@ static scp_status descend(scp_solver *s, double target, int has_margin) {
             s->brake = has_stepped && s->step_length > LONG_STEP ? s->brake / BRAKE_FALL
                                                                  : scp_min(first_brake, BRAKE_RISE * s->brake);
         if (has_stepped && ++at_mu <= most_steps &&
-            (filter.promise > SOLVED_PROMISE * s->mu * scp_max(1, s->cones.degree) || s->step_length < 0.3 ||
+            (filter.promise > SOLVED_PROMISE * s->mu * scp_max(1, s->cones.degree) || s->step_length < SCP_SHORT_STEP ||
              s->kkt.shift > s->kkt.least_shift))
             continue;
-        level += at_mu > most_steps && largest_violation(s) > 0.9 * violation;
+        level += at_mu > most_steps && largest_violation(s) > SCP_REAL_FALL * violation;
         violation = largest_violation(s);
         s->mu *= mu_fall;
         set_objective_share(s, s->model.objective_share * mu_fall * OBJECTIVE_FADE);
@@ -130,6 +133,7 @@ SCP_API scp_status scp_restore(scp_solver *s, double depth, double margin) {
     const double violation = scp_max(largest_violation(s), s->settings->tol), give = violation + margin;
     scp_status status = SCP_STALLED;
     s->phase = SCP_RESTORATION;
+    s->cones.may_turn = 0;
     s->mu = margin > 0 ? give : give / scp_max(1, s->cones.degree);
     s->rho = 1 / give;
     s->brake = !s->cones.degree || scp_is_affine(s->problem) ? 0 : margin > 0 ? MARGIN_BRAKE : 1;

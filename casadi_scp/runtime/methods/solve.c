@@ -31,7 +31,7 @@ static scp_status run_warm(scp_solver *s) {
 }
 
 static int is_saddle(scp_solver *s) {
-    if (scp_is_linear_program(s->problem) || (s->kkt.shift == 0 && s->output->iterations > 0)) return 0;
+    if (!s->problem->n_hessian || (s->kkt.shift == 0 && s->output->iterations > 0)) return 0;
     if (s->phase != SCP_IPM) scp_split(s, scp_final_mu(s), 1);
     scp_set_equality_give(s, 0);
     s->kkt.spares_linear = 0;
@@ -39,23 +39,33 @@ static int is_saddle(scp_solver *s) {
     return scp_weigh_cones(s) && scp_factor_kkt(&s->kkt, s->point.rows, s->sigma, 0) && s->kkt.shift > SADDLE_SHIFT;
 }
 
-/* A symmetric start can lead straight to a saddle or a maximum. One more run from beside it may find a lower point. */
+/* A symmetric start can lead straight to a saddle or a maximum. One more run from beside it may find a lower point, and
+ * the status is then that run's. */
 static scp_status leave_saddle(scp_solver *s) {
-    scp_status status;
-    if (!is_saddle(s) || !scp_nudge(s, 1e-2, 0)) return SCP_SOLVED;
-    status = scp_start_cold(s, 1) ? scp_interior_point(s, SCP_FROM_GUESS) : SCP_SOLVED;
-    return status == SCP_STOPPED || status == SCP_DIVERGED ? status : SCP_SOLVED;
+    scp_status status = SCP_SOLVED;
+    if (!is_saddle(s) || !scp_nudge(s, SCP_SMALL_NUDGE, 0)) return SCP_SOLVED;
+    s->progress.holding = SCP_SADDLE;
+    if (scp_start_cold(s, scp_cold_mu(s))) status = scp_interior_point(s, SCP_FROM_GUESS);
+    return s->progress.holding == SCP_SADDLE && status != SCP_STOPPED && status != SCP_DIVERGED ? SCP_SOLVED : status;
+}
+
+/* No step can mend a row without variables. */
+static int fails_settled_row(scp_solver *s) {
+    scp_certify(&s->assessment, &s->point, s->sigma);
+    if (!scp_refute_settled_row(&s->assessment, &s->point, s->settings->tol)) return 0;
+    scp_keep_point(s, SCP_WITNESS);
+    return 1;
 }
 
 /* Diverging iterates show unboundedness only if the problem is feasible, and a nonlinear one only if they are too. */
 static scp_status judge_divergence(scp_solver *s) {
     scp_status status = SCP_RUNNING;
     if (!scp_is_affine(s->problem) && s->assessment.infeasibility > scp_almost_tolerance(s)) {
-        scp_begin_cold(s);
+        scp_begin_cold(s, SCP_FITTED_UNITS);
         return SCP_STALLED;
     }
     scp_keep_point(s, SCP_FAR_POINT);
-    if (!s->progress.was_feasible) status = scp_begin_cold(s) ? scp_restore(s, 0, 0) : SCP_STALLED;
+    if (!s->progress.was_feasible) status = scp_begin_cold(s, SCP_FITTED_UNITS) ? scp_restore(s, 0, 0) : SCP_STALLED;
     if (status == SCP_RUNNING) return SCP_UNBOUNDED;
     scp_keep_point(s, status == SCP_INFEASIBLE ? SCP_WITNESS : SCP_BEST_POINT);
     return status;
@@ -66,9 +76,11 @@ static scp_status run_methods(scp_solver *s) {
     int is_warm;
     scp_status status;
     scp_find_curved_variables(&s->model);
+    s->model.layout.is_exact = s->settings->method == SCP_AL || s->settings->one_subproblem;
     is_warm = s->input->multipliers && constants_are_finite && scp_begin_warm(s);
-    if (!is_warm && (!scp_begin_cold(s) || !constants_are_finite)) return SCP_NOT_FINITE;
+    if (!is_warm && (!scp_begin_cold(s, SCP_FITTED_UNITS) || !constants_are_finite)) return SCP_NOT_FINITE;
     s->output->cold_restart = !is_warm && s->input->multipliers;
+    if (s->model.layout.has_settled_rows && fails_settled_row(s)) return SCP_INFEASIBLE;
     s->progress.start_f = s->point.f / s->model.objective_scale;
     s->progress.horizon = scp_max(
         1e12, 1e3 * scp_max(scp_largest(s->problem->n, s->point.rows), scp_largest(s->model.layout.count, s->point.G)));
@@ -90,7 +102,7 @@ static scp_status report_not_finite(scp_solver *s) {
     scp_unscale_x(&s->model, &s->point, s->output->x);
     for (int i = 0; i < m; i++) s->output->c[i] = s->point.rows[n + i] / s->model.row_scale[n + i];
     scp_fill(n + m, 0, s->output->multipliers);
-    scp_fill(n + m + 2, 0, s->output->units);
+    scp_fill(n + m + 1, 0, s->output->units);
     s->output->f = s->point.f / s->model.objective_scale;
     s->output->certificate = unknown;
     return SCP_NOT_FINITE;
@@ -105,8 +117,6 @@ static scp_status final_status(scp_solver *s, scp_status status) {
     else if ((status == SCP_STALLED || is_cut_short) && error <= s->settings->tol) status = SCP_SOLVED;
     else if (status == SCP_STALLED && error <= scp_almost_tolerance(s)) status = SCP_ALMOST_SOLVED;
     else if (is_cut_short && s->input->multipliers) scp_keep_point(s, SCP_BEST_POINT);
-    if (status != SCP_SOLVED && scp_is_quadratic_program(s->problem))
-        scp_evaluate_output(&s->model, s->output); /* its values may be predicted ones */
     return status == SCP_DIVERGED ? SCP_UNBOUNDED : status;
 }
 

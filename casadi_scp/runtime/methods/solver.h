@@ -6,6 +6,14 @@
 #include "../problem/certificate.h"
 #include "../problem/units.h"
 
+/* A residual has really fallen if no more than this share of it is left. */
+#define SCP_REAL_FALL 0.9
+/* A step shorter than this is no evidence that its subproblem is solved. */
+#define SCP_SHORT_STEP 0.3
+
+/* Of a variable's extent: enough to leave a saddle. */
+#define SCP_SMALL_NUDGE 1e-2
+
 /* What points are compared by. */
 typedef struct {
     double error, infeasibility, f, objective_size;
@@ -13,21 +21,20 @@ typedef struct {
 } scp_merit;
 
 /* What the output holds. Each kind gives way to fewer points than the one before. */
-typedef enum { SCP_NO_POINT, SCP_BEST_POINT, SCP_WITNESS, SCP_SOLUTION, SCP_FAR_POINT } scp_holding;
+typedef enum { SCP_NO_POINT, SCP_BEST_POINT, SCP_WITNESS, SCP_SADDLE, SCP_SOLUTION, SCP_FAR_POINT } scp_holding;
 
 typedef struct {
     scp_holding holding;
     scp_merit best;
     int was_feasible, recorded;
     int idle_polish;
-    double roughness, polished_f; /* each at its last real fall */
-    double horizon, start_f;      /* x beyond the horizon, with f far below the start's, counts as diverging */
+    double roughness;        /* at its last real fall */
+    double horizon, start_f; /* x beyond the horizon, with f far below the start's, counts as diverging */
 } scp_progress;
 
 typedef struct {
     double weight;    /* of trace(z) in the barrier, which keeps z from running off where the solutions are unbounded */
     double *gradient; /* minus that of trace(G) */
-    double excess;    /* by which the final mu falls, so that the damping does not show */
 } scp_damping;
 
 typedef struct {
@@ -83,6 +90,11 @@ static inline double scp_natural_mu(const scp_solver *s) {
     return s->assessment.objective_size / scp_max(1, s->cones.degree);
 }
 
+/* The first mu of a cold start, which is the unit that the fit gave to f. */
+static inline double scp_cold_mu(const scp_solver *s) {
+    return s->output->units[s->problem->n + s->problem->m] * s->model.objective_scale;
+}
+
 /* workspace.c */
 SCP_API void scp_lay_out_memory(scp_solver *s, scp_memory *memory, int with_blas);
 
@@ -109,7 +121,7 @@ SCP_API int scp_is_ray(scp_solver *s);
 
 /* start.c */
 SCP_API void scp_move_inside(scp_solver *s, double margin);
-SCP_API int scp_begin_cold(scp_solver *s);
+SCP_API int scp_begin_cold(scp_solver *s, scp_unit_source source);
 SCP_API int scp_begin_warm(scp_solver *s);
 SCP_API int scp_nudge(scp_solver *s, double size, int seed);
 SCP_API int scp_start_cold(scp_solver *s, double mu);
@@ -125,7 +137,6 @@ typedef struct {
 SCP_API scp_residuals scp_measure_residuals(scp_solver *s);
 SCP_API double scp_final_mu(const scp_solver *s);
 SCP_API int scp_probe(scp_solver *s, double mu);
-SCP_API double scp_product_along(const scp_solver *s, const scp_direction *direction, double primal, double dual);
 SCP_API void scp_find_corrected_step(scp_solver *s, const scp_residuals *residuals);
 SCP_API void scp_find_plain_step(scp_solver *s, const scp_residuals *residuals, int from_probe);
 
@@ -147,20 +158,18 @@ SCP_API int scp_filter_search(scp_solver *s, scp_filter *filter, scp_search sear
 enum { SCP_REMEMBERED_ERRORS = 4 };
 typedef struct {
     int is_held, holds, steps, centring_steps;
-    double ceiling; /* for the mu that is held; 0 until it is known */
     double errors[SCP_REMEMBERED_ERRORS];
 } scp_schedule;
 
 SCP_API int scp_needs_centring(const scp_solver *s, scp_schedule *schedule);
 SCP_API void scp_update_schedule(scp_solver *s, scp_schedule *schedule, const scp_residuals *residuals, double promise);
-SCP_API double scp_mu_from_probe(const scp_solver *s, const scp_residuals *residuals);
+SCP_API double scp_mu_from_probe(scp_solver *s, const scp_residuals *residuals);
 
 /* stall.c */
 typedef struct {
     double error, error_of_sums, violation, f; /* each at its last real fall */
-    double force;                              /* the largest multiplier before the steps became short */
-    double short_steps;
-    int idle, jammed_steps;
+    double travel;                             /* the summed lengths of the last `travel_steps` steps */
+    int idle, travel_steps;
 } scp_watch;
 
 SCP_API scp_watch scp_new_watch(void);

@@ -3,74 +3,61 @@
 
 /* A cold start keeps this share of a variable's unit between it and its bounds, and a slack this far inside its cone.
  */
-#define BOUND_MARGIN 1e-2
+#define BOUND_MARGIN 0.05
 #define SLACK_MARGIN 0.1
-/* Of the force with which a curved objective would resist the whole move into the cones. */
-#define FORCE_SHARE 0.2
-/* Units are fitted this far inside, where products of variables have their usual size. */
-#define FIT_MARGIN 0.3
+/* In the user's units. The fit takes a smaller start for noise about zero. */
+#define NOISE_IN_START 1e-4
 
-static double inside_bounds(const scp_solver *s, int j, double x, double margin, double unit) {
-    double lower = s->model.layout.lower[j], upper = s->model.layout.upper[j];
-    const double width = upper - lower;
-    if (lower > -INFINITY) lower += margin * scp_min(scp_max(unit, fabs(lower)), width);
-    if (upper < INFINITY) upper -= margin * scp_min(scp_max(unit, fabs(upper)), width);
-    return scp_clamp(x, lower, upper);
+/* `margin` is a share of the variable's present unit, or of the width of its bounds if that is less. */
+static double inside_bounds(const scp_solver *s, int j, double x, double margin) {
+    const double lower = s->model.layout.lower[j], upper = s->model.layout.upper[j];
+    const double distance = margin * scp_min(1, upper - lower);
+    return scp_clamp(x, lower + distance, upper - distance);
 }
 
-static int is_on_a_bound(const scp_solver *s, int j) {
-    return s->point.rows[j] == s->model.layout.lower[j] || s->point.rows[j] == s->model.layout.upper[j];
-}
-
-static void go_to_x0(scp_solver *s) {
+static void go_to_x0(scp_solver *s, double margin) {
     for (int j = 0; j < s->problem->n; j++)
-        s->point.rows[j] = inside_bounds(s, j, s->input->x0[j] * s->model.row_scale[j], 0, 0);
+        s->point.rows[j] = inside_bounds(s, j, s->input->x0[j] * s->model.row_scale[j], margin);
 }
 
 static int expand_point(scp_solver *s) {
     return scp_evaluate(&s->model, &s->point) && scp_differentiate(&s->model, &s->point, NULL);
 }
 
-/* Goes to x0 with the variables that touch a bound moved off it, and returns whether any has moved. Null stands for
- * units of one. */
-static int leave_bounds(scp_solver *s, double margin, const double *units) {
+/* In the user's units. Returns whether any variable has moved. */
+static int drop_noise(scp_solver *s) {
     int has_moved = 0;
-    go_to_x0(s);
     for (int j = 0; j < s->problem->n; j++) {
-        const double x = s->point.rows[j];
-        if (is_on_a_bound(s, j)) s->point.rows[j] = inside_bounds(s, j, x, margin, units ? units[j] : 1);
-        has_moved |= s->point.rows[j] != x;
+        double *x = s->point.rows + j;
+        if (*x == 0 || fabs(*x) >= NOISE_IN_START || inside_bounds(s, j, 0, 0) != 0) continue;
+        *x = 0;
+        has_moved = 1;
     }
     return has_moved;
 }
 
-/* On a bound, a model may be undefined. */
-static int expand_near_x0(scp_solver *s, int may_leave_bounds) {
-    go_to_x0(s);
+/* The first of these at which the model is finite: x0 without its noise, x0, and x0 moved off its bounds. */
+static int expand_for_fit(scp_solver *s) {
+    go_to_x0(s, 0);
+    if (drop_noise(s) && expand_point(s)) return 1;
+    go_to_x0(s, 0);
     if (expand_point(s)) return 1;
-    if (may_leave_bounds) leave_bounds(s, BOUND_MARGIN, NULL);
-    return may_leave_bounds && expand_point(s);
+    go_to_x0(s, BOUND_MARGIN);
+    return expand_point(s);
 }
 
-/* Fits the units at x0. A cold start with curved rows fits again off the bounds, which make products vanish. */
-static int begin_with_fit(scp_solver *s, int is_cold) {
-    double *units = s->output->units;
+/* Leaves the model in the new units, with the point of the fit and its derivatives. */
+static int choose_units(scp_solver *s, scp_unit_source source) {
     scp_set_units(&s->model, NULL);
-    if (!expand_near_x0(s, is_cold)) return 0;
-    scp_fit_units(&s->fit, &s->model, &s->point, units);
-    if (is_cold && !scp_is_affine(s->problem) && leave_bounds(s, FIT_MARGIN, units)) {
-        if (expand_point(s)) scp_fit_units(&s->fit, &s->model, &s->point, units);
-        leave_bounds(s, BOUND_MARGIN, units);
-        if (!expand_point(s) && !expand_near_x0(s, 1)) return 0;
-    }
-    if (!s->settings->one_subproblem) scp_convert_to_units(&s->model, units, &s->point);
+    if (!expand_for_fit(s)) return 0;
+    scp_fit_units(&s->fit, &s->model, &s->point, source, s->output->units);
+    if (!s->settings->one_subproblem) scp_convert_to_units(&s->model, s->output->units, &s->point);
     return 1;
 }
 
 static void clear_iterate(scp_solver *s) {
     scp_fill(s->model.layout.count, 0, s->sigma);
     scp_fill(s->model.layout.count, 0, s->point.z);
-    s->assessment.units = s->output->units;
     s->step_length = s->has_moved = 0;
     scp_reset_kkt(&s->kkt);
 }
@@ -78,26 +65,31 @@ static void clear_iterate(scp_solver *s) {
 /* The derivatives stay, and so does x if the model is not finite there. */
 SCP_API void scp_move_inside(scp_solver *s, double margin) {
     for (int j = 0; j < s->problem->n; j++)
-        s->scratch_x[j] = inside_bounds(s, j, s->point.rows[j], margin, 1) - s->point.rows[j];
+        s->scratch_x[j] = inside_bounds(s, j, s->point.rows[j], margin) - s->point.rows[j];
     scp_move(s, s->scratch_x);
 }
 
-SCP_API int scp_begin_cold(scp_solver *s) {
-    if (!begin_with_fit(s, 1)) return 0;
+/* A margin that would leave the model's domain is halved. */
+SCP_API int scp_begin_cold(scp_solver *s, scp_unit_source source) {
+    if (!choose_units(s, source)) return 0;
     clear_iterate(s);
-    scp_move_inside(s, BOUND_MARGIN);
+    for (double margin = BOUND_MARGIN; margin > 1e-10; margin /= 2) {
+        for (int j = 0; j < s->problem->n; j++)
+            s->scratch_x[j] = inside_bounds(s, j, s->input->x0[j] * s->model.row_scale[j], margin) - s->point.rows[j];
+        if (scp_move(s, s->scratch_x)) break;
+    }
     return 1;
 }
 
 SCP_API int scp_begin_warm(scp_solver *s) {
     if (s->input->units && !s->settings->one_subproblem) {
-        scp_copy(s->problem->n + s->problem->m + 2, s->input->units, s->output->units);
+        scp_copy(s->problem->n + s->problem->m + 1, s->input->units, s->output->units);
         scp_set_units(&s->model, s->output->units);
-        go_to_x0(s);
-        if (!scp_evaluate(&s->model, &s->point)) return 0;
-    } else if (!begin_with_fit(s, 0)) {
+    } else if (!choose_units(s, SCP_FITTED_UNITS)) {
         return 0;
     }
+    go_to_x0(s, 0);
+    if (!scp_evaluate(&s->model, &s->point)) return 0;
     clear_iterate(s);
     scp_read_multipliers(&s->model, s->input->multipliers, s->sigma);
     return scp_differentiate(&s->model, &s->point, s->sigma);
@@ -111,7 +103,7 @@ SCP_API int scp_nudge(scp_solver *s, double size, int seed) {
                      up = (s->model.layout.upper[j] - x) / 2;
         double move;
         state = (state * 1664525 + 1013904223) & 0xffffffff;
-        move = size * (state / 2147483648.0 - 1) * scp_max(1, fabs(x));
+        move = size * (state / 2147483648.0 - 1) * scp_extent(&s->model, s->point.rows, j);
         s->step.x[j] = s->model.is_curved[j] ? scp_clamp(move < down || move > up ? -move : move, down, up) : 0;
     }
     return scp_move(s, s->step.x);
@@ -210,18 +202,10 @@ static void balance_products(scp_solver *s, double size) {
         if (is_far(s, k, size)) s->sigma[k] = overlap / degree / z[k];
 }
 
-static double mean_curvature(scp_solver *s) {
-    double sum = 0;
-    scp_hessian_diagonal(s->problem, s->model.hessian, s->scratch_x);
-    for (int j = 0; j < s->problem->n; j++) sum += scp_max(0, s->scratch_x[j]);
-    return sum / s->problem->n;
-}
-
 /* Mehrotra's start, which gives z and sigma the problem's own size: the least changes that make the linearised
  * problem primal and dual feasible, shifted into the cone. Expects a factored Newton matrix. */
 SCP_API int scp_start_from_step(scp_solver *s) {
     const int n = s->problem->n, inequalities = s->cones.dim;
-    double force;
     scp_fill(n, 0, s->gradient);
     scp_fill(s->model.layout.count, 0, s->target);
     scp_solve_kkt(&s->kkt, s->gradient, s->target, &s->step);
@@ -230,12 +214,10 @@ SCP_API int scp_start_from_step(scp_solver *s) {
     scp_solve_kkt(&s->kkt, s->assessment.lagrangian_gradient, s->target, &s->spare);
     scp_combine(inequalities, s->sigma, 1, s->spare.sigma, s->sigma);
 
-    force = FORCE_SHARE * mean_curvature(s) * scp_max(0, -scp_least_eigenvalue(&s->cones, s->point.z));
     lift_into_cones(s, s->point.z);
     lift_into_cones(s, s->sigma);
-    scp_combine(inequalities, s->sigma, force, s->cones.identity, s->sigma);
     balance_products(s, scp_max(1, scp_max(scp_largest(n, s->step.x), scp_largest(inequalities, s->step.z))));
-    if (scp_is_quadratic_program(s->problem)) move_to_slacks(s, 0.5);
+    move_to_slacks(s, 0.5);
     tie_slacks_to_bounds(s);
     return update_derivatives(s);
 }

@@ -28,7 +28,7 @@
 /* Far from a solution, the last step of a budget ignores the boundary if it has less room than this. */
 #define LAST_STEP_ROOM 0.5
 
-static int is_nearly_cold(double mu) { return MU_GROWTH * mu >= 1; }
+static int is_nearly_cold(const scp_solver *s, double mu) { return MU_GROWTH * mu >= scp_cold_mu(s); }
 
 static double mean_multiplier(const scp_solver *s) {
     const double trace = scp_dot(s->cones.dim, s->cones.identity, s->sigma);
@@ -40,7 +40,6 @@ static void copy_point(const scp_solver *s, const scp_point *from, scp_point *to
     scp_copy(s->model.layout.count, from->G, to->G);
     scp_copy(s->model.layout.count, from->z, to->z);
     to->f = from->f;
-    to->is_predicted = from->is_predicted;
 }
 
 static void go_back(scp_solver *s) {
@@ -101,9 +100,10 @@ static int center_after_leap(scp_solver *s) {
 }
 
 static int center_further(scp_solver *s, double mu) {
-    if (mu < 1) return scp_start_centered(s, mu, GROWN_SPLIT_WEIGHT * sqrt(mu));
+    const double cold = scp_cold_mu(s);
+    if (mu < cold) return scp_start_centered(s, mu, GROWN_SPLIT_WEIGHT * sqrt(mu * cold));
     s->warm.is_cold = s->output->cold_restart = 1;
-    return scp_start_cold(s, 1);
+    return scp_start_cold(s, cold);
 }
 
 /* Short steps would fall behind a plant that moves on between solves. */
@@ -130,7 +130,7 @@ SCP_API scp_step_result scp_warm_step(scp_solver *s, const scp_residuals *residu
         return SCP_STEP_TAKEN;
     }
     if (s->output->iterations + 1 == s->settings->max_iter && room < LAST_STEP_ROOM &&
-        is_nearly_cold(residuals->mean_product))
+        is_nearly_cold(s, residuals->mean_product))
         return take_whole_step(s, residuals->mean_product) ? SCP_STEP_TAKEN : SCP_STEP_FAILED;
     if (!warm->is_leaping && !is_blocked) return SCP_STEP_OPEN;
     s->has_moved = 0;
@@ -146,7 +146,7 @@ SCP_API scp_status scp_start_warm(scp_solver *s) {
     const double products = fabs(scp_dot(s->cones.dim, s->point.G, s->sigma)) / scp_max(1, s->cones.degree);
     const scp_status status = scp_assess(s);
     if (status != SCP_RUNNING) return status;
-    s->warm.is_cold = is_nearly_cold(products);
+    s->warm.is_cold = is_nearly_cold(s, products);
     s->warm.is_leaping = s->cones.degree && products < CONVERGED_START * scp_final_mu(s);
     return scp_start_centered(s, scp_max(products, scp_final_mu(s)), SPLIT_WEIGHT * mean_multiplier(s)) ? SCP_RUNNING
                                                                                                         : SCP_STALLED;

@@ -24,7 +24,7 @@ SCP_API void scp_lay_out_memory(scp_solver *s, scp_memory *memory, int with_blas
     SCP_TAKE(memory, scp_most_constraints(problem), &s->sigma, &s->center, &s->target, &s->residual,
              &s->lagrangian.estimate, &s->lagrangian.predicted, s->scratch_G, s->scratch_G + 1, &s->trial_sigma,
              &s->warm.sigma, &s->margin);
-    s->scratch_rows = scp_take_reals(memory, (size_t)problem->n + problem->m + 2);
+    s->scratch_rows = scp_take_reals(memory, (size_t)problem->n + problem->m + 1);
 }
 
 #ifdef SCP_WITH_MEASURE

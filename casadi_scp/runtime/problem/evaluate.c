@@ -31,7 +31,6 @@ SCP_API int scp_evaluate(scp_model *model, scp_point *point) {
         point->f = NAN;
         scp_fill(m, NAN, point->rows + n);
     }
-    point->is_predicted = 0;
     point->f *= model->objective_scale;
     for (int i = n; i < n + m; i++) point->rows[i] *= model->row_scale[i];
     scp_gather(model, point->rows, point->G);
@@ -43,31 +42,6 @@ SCP_API int scp_evaluate_step(scp_model *model, const scp_point *from, double le
     for (int j = 0; j < model->problem->n; j++)
         to->rows[j] = scp_clamp(from->rows[j] + length * dx[j], model->layout.lower[j], model->layout.upper[j]);
     return scp_all_finite(model->problem->n, to->rows) && scp_evaluate(model, to);
-}
-
-/* The same trial point from the derivatives, which in a quadratic program is exact but for rounding. A least-squares
- * objective costs far more to evaluate. */
-SCP_API int scp_predict_step(scp_model *model, const scp_point *from, double length, const double *dx, scp_point *to) {
-    const int n = model->problem->n, m = model->problem->m;
-    double *move = model->scratch_x, *change = model->scratch_rows;
-    for (int j = 0; j < n; j++) {
-        to->rows[j] = scp_clamp(from->rows[j] + length * dx[j], model->layout.lower[j], model->layout.upper[j]);
-        move[j] = to->rows[j] - from->rows[j];
-    }
-    scp_multiply_jacobian(model, move, change);
-    scp_combine(m, from->rows + n, 1, change + n, to->rows + n);
-    scp_gather(model, to->rows, to->G);
-    scp_fill(n, 0, change);
-    scp_add_hessian_product(model->problem, model->problem->n_hessian, model->hessian, move, change);
-    to->f = from->f + scp_dot(n, model->gradient, move) + scp_dot(n, change, move) / 2;
-    to->is_predicted = 1;
-    return isfinite(to->f) && scp_all_finite(n + m, to->rows);
-}
-
-SCP_API void scp_evaluate_output(scp_model *model, scp_output *output) {
-    const double *inputs[] = {output->x, model->input->p};
-    double *outputs[] = {&output->f, output->c};
-    run_function(model, SCP_VALUES, inputs, outputs);
 }
 
 SCP_API void scp_scale_derivatives(scp_model *model, int constants_too) {

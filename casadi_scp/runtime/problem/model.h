@@ -12,7 +12,6 @@ typedef struct {
     double *rows; /* [x; c] */
     double *G, *z;
     double f;
-    int is_predicted; /* from the derivatives, not evaluated */
 } scp_point;
 
 typedef struct {
@@ -20,6 +19,10 @@ typedef struct {
     int *row;
     double *sign, *offset; /* G[k] = sign[k] * rows[row[k]] - offset[k] */
     double *lower, *upper; /* of each row */
+    /* For each row of c: no variable that can move enters it, nor the rest of its block. The methods can do nothing
+     * about it. So G leaves out such a row, and holds the identity in place of such a block, with a sign of zero. */
+    int *is_settled, has_settled_rows;
+    int is_exact; /* set by the method: no constraint gets more room than it has */
 } scp_layout;
 
 typedef struct {
@@ -50,8 +53,19 @@ static inline int scp_is_affine(const scp_problem *problem) { return problem->af
 static inline int scp_is_quadratic_program(const scp_problem *problem) {
     return scp_is_affine(problem) && problem->quadratic;
 }
-static inline int scp_is_linear_program(const scp_problem *problem) {
-    return scp_is_quadratic_program(problem) && !problem->n_hessian;
+
+/* How large x[j] counts as in the methods: its unit, or how far it has come from the start if that is more. Unlike
+ * |x[j]|, this does not depend on the origin. */
+static inline double scp_extent(const scp_model *model, const double *x, int j) {
+    const double start =
+        scp_clamp(model->input->x0[j] * model->row_scale[j], model->layout.lower[j], model->layout.upper[j]);
+    return scp_max(1, fabs(x[j] - start));
+}
+
+static inline double scp_largest_extent(const scp_model *model, const double *x) {
+    double largest = 1;
+    for (int j = 0; j < model->problem->n; j++) largest = scp_max(largest, scp_extent(model, x, j));
+    return largest;
 }
 
 /* layout.c */
@@ -69,10 +83,8 @@ SCP_API void scp_find_curved_variables(scp_model *model);
 SCP_API int scp_evaluate_constants(scp_model *model);
 SCP_API int scp_evaluate(scp_model *model, scp_point *point);
 SCP_API int scp_evaluate_step(scp_model *model, const scp_point *from, double length, const double *dx, scp_point *to);
-SCP_API int scp_predict_step(scp_model *model, const scp_point *from, double length, const double *dx, scp_point *to);
 SCP_API int scp_differentiate(scp_model *model, const scp_point *point, const double *sigma);
 SCP_API void scp_unscale_x(const scp_model *model, const scp_point *point, double *user_x);
-SCP_API void scp_evaluate_output(scp_model *model, scp_output *output);
 SCP_API void scp_scale_derivatives(scp_model *model, int constants_too);
 
 /* products.c */
@@ -82,11 +94,11 @@ SCP_API void scp_add_jacobian_transposed(const scp_model *model, const double *m
                                          double *out);
 SCP_API void scp_add_force(const scp_model *model, const double *sigma, const double *to, double *out);
 SCP_API void scp_multiplier_force(const scp_model *model, const double *sigma, double *out);
-SCP_API void scp_add_hessian_product(const scp_problem *problem, int count, const double *hessian, const double *dx,
-                                     double *out);
+SCP_API void scp_add_hessian_product(const scp_model *model, double varying_share, const double *dx, double *out);
 SCP_API void scp_hessian_diagonal(const scp_problem *problem, const double *hessian, double *out);
 SCP_API void scp_largest_terms(const scp_problem *problem, const double *jacobian, const double *values,
                                const double *sizes, double *out);
+SCP_API void scp_tie_rows(const scp_problem *problem, double *size);
 
 /* scaling.c */
 /* Null stands for the user's units. */

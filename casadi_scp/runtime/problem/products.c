@@ -44,19 +44,28 @@ SCP_API void scp_multiplier_force(const scp_model *model, const double *sigma, d
     scp_add_force(model, sigma, out, out);
 }
 
-/* out += H dx, for the first `count` entries of the Hessian's pattern. They come column by column. */
-SCP_API void scp_add_hessian_product(const scp_problem *problem, int count, const double *hessian, const double *dx,
-                                     double *out) {
-    const int *row = problem->hessian_row, *column = problem->hessian_column;
-    for (int e = 0; e < count;) {
+/* out += weight H dx, for the entries from `first` to `end` of the Hessian's pattern. They come column by column. */
+static void add_part_of_hessian(const scp_model *model, int first, int end, double weight, const double *dx,
+                                double *out) {
+    const int *row = model->problem->hessian_row, *column = model->problem->hessian_column;
+    const double *hessian = model->hessian;
+    for (int e = first; e < end;) {
         const int j = column[e];
+        const double weighted = weight * dx[j];
         double sum = 0;
-        for (; e < count && column[e] == j; e++) {
+        for (; e < end && column[e] == j; e++) {
             sum += hessian[e] * dx[row[e]];
-            if (row[e] != j) out[row[e]] += hessian[e] * dx[j];
+            if (row[e] != j) out[row[e]] += hessian[e] * weighted;
         }
-        out[j] += sum;
+        out[j] += weight * sum;
     }
+}
+
+/* out += H dx, with only `varying_share` of the part of H that varies. */
+SCP_API void scp_add_hessian_product(const scp_model *model, double varying_share, const double *dx, double *out) {
+    const scp_problem *problem = model->problem;
+    add_part_of_hessian(model, 0, problem->n_hessian_constant, 1, dx, out);
+    add_part_of_hessian(model, problem->n_hessian_constant, problem->n_hessian, varying_share, dx, out);
 }
 
 SCP_API void scp_hessian_diagonal(const scp_problem *problem, const double *hessian, double *out) {
@@ -72,4 +81,14 @@ SCP_API void scp_largest_terms(const scp_problem *problem, const double *jacobia
     for (int j = 0; j < problem->n; j++)
         for (int e = problem->jacobian_start[j]; e < problem->jacobian_start[j + 1]; e++)
             out[problem->jacobian_row[e]] = scp_max(out[problem->jacobian_row[e]], fabs(jacobian[e] * sizes[j]));
+}
+
+/* Makes positive sizes of the rows of c into units that leave every cone as it is. The rows of a second-order cone
+ * share the largest, and entry (i, j) of a matrix gets the geometric mean of those of (i, i) and (j, j). */
+SCP_API void scp_tie_rows(const scp_problem *problem, double *size) {
+    const int *left = problem->row_left, *right = problem->row_right;
+    for (int i = 0; i < problem->m; i++)
+        if (left[i] == right[i]) size[left[i]] = scp_max(size[left[i]], size[i]);
+    for (int i = 0; i < problem->m; i++)
+        size[i] = left[i] == right[i] ? size[left[i]] : sqrt(size[left[i]]) * sqrt(size[right[i]]);
 }

@@ -1,16 +1,21 @@
-/* One robust fit to the logarithms of the data. analysis/units.py is the same in NumPy; docs/methods.md explains it. */
+/* One robust fit to the logarithms of the data. analysis/units.py is the same in NumPy; docs/methods.md explains it.
+ *
+ * Only the start depends on the origin, and it counts only as far as the other data agree with it. */
 #include "units.h"
 
-/* A datum that is this many powers of two off the fit may be an accident, and pulls no harder beyond. */
+/* A datum that is this many powers of two off the fit may be an accident, and loses weight beyond. */
 #define SPREAD 4.0
 /* Each sweep carries information one stage further. Many would let a long chain drift off exponentially. */
 #define SWEEPS 12
-/* A coefficient or a constant below this share of the others in its row is rounding, such as cos(pi / 2). */
+/* A coefficient or a residual below this share of the others in its row is rounding, such as cos(pi / 2). */
 #define NOISE 1e-13
-/* Small coefficients make the fit err upwards. So it may exceed the size of the start, or one, only by what is left
- * after these factors: for a variable that has a start, and for one that has none. */
-#define DOUBT_BESIDE_START 1e3
+/* Small coefficients make the fit err upwards. A unit is lowered by up to this factor, towards the user's or the start.
+ */
 #define DOUBT 32
+/* Units below the user's are raised until no row is violated by more than this many times its terms. */
+#define MOST_VIOLATION 30
+/* In the user's units, rows are only scaled down, to coefficients of this size. */
+#define LARGEST_USER_COEFFICIENT 100
 /* Rounds to the nearest power of two, with a threshold that simple data do not hit. */
 #define ROUNDING_SHIFT 0.4571
 /* The objective's unit is no more than this share of its largest term. */
@@ -18,9 +23,8 @@
 /* How much a second derivative counts in a term, beside a first. */
 #define CURVATURE_SHARE 0.1
 
-/* A coefficient, a constant term or a start. A limit may only mean "none", and an objective's terms may be penalties.
- */
-enum { COEFFICIENT, CONSTANT, START, LIMIT, SLOPE, CURVATURE };
+/* The kinds of data. A limit is the width of a variable's bounds, or the room that an inequality has at the start. */
+enum { COEFFICIENT, RESIDUAL, USER_UNIT, START, LIMIT, SLOPE, CURVATURE };
 
 SCP_API void scp_take_fit(const scp_problem *problem, scp_fit *fit, scp_memory *memory) {
     const size_t most = problem->jacobian_start[problem->n] + 5 * (size_t)problem->n + 2 * (size_t)problem->m;
@@ -41,49 +45,35 @@ static void add_datum(scp_fit *fit, double value, int column, int row, int kind)
     fit->kind[fit->count++] = kind;
 }
 
-/* A start that a bound has moved says nothing, nor does one that only stands for "not zero". */
-static double start_of(const scp_model *model, const scp_point *point, int j) {
-    const double size = fabs(point->rows[j]);
-    return point->rows[j] == model->input->x0[j] && size > 1 / SCP_INFINITE_BOUND ? size : 0;
-}
-
 static void collect_data(scp_fit *fit, const scp_model *model, const scp_point *point) {
     const scp_problem *problem = model->problem;
     const int n = problem->n, m = problem->m;
     const double *lower = model->layout.lower, *upper = model->layout.upper, *x = point->rows;
     const double steepest = scp_largest(n, model->gradient);
-    double *constant = fit->scratch[0], *terms = fit->scratch[1], *largest = fit->scratch[2];
-    scp_hessian_diagonal(problem, model->user_hessian, fit->curvature);
-    scp_copy(m, point->rows + n, constant);
+    double *ones = fit->scratch[0], *terms = fit->scratch[1], *largest = fit->scratch[2];
     scp_fill(m, 0, terms);
-    scp_fill(m, 0, largest);
-    for (int e = 0; e < problem->jacobian_start[n]; e++)
-        largest[problem->jacobian_row[e]] = scp_max(largest[problem->jacobian_row[e]], fabs(model->user_jacobian[e]));
+    scp_fill(n, 1, ones);
+    scp_largest_terms(problem, model->user_jacobian, terms, ones, largest);
     fit->count = 0;
     for (int j = 0; j < n; j++) {
-        const double start = start_of(model, point, j);
-        fit->column_log[j] = start > 0 ? log2(start) : 0;
-        add_datum(fit, start > 0 ? 1 / start : fit->curvature[j] / model->gradient[j], j, m + 1,
-                  start > 0 ? START : LIMIT);
-        add_datum(fit, 1 / lower[j], j, m + 1, LIMIT);
-        add_datum(fit, 1 / upper[j], j, m + 1, LIMIT);
+        add_datum(fit, 1, j, m + 1, USER_UNIT);
+        if (x[j] == model->input->x0[j]) add_datum(fit, 1 / x[j], j, m + 1, START);
+        add_datum(fit, 1 / (upper[j] - lower[j]), j, m + 1, LIMIT);
         if (fabs(model->gradient[j]) > NOISE * steepest) add_datum(fit, model->gradient[j], j, m, SLOPE);
         add_datum(fit, fit->curvature[j], j, m, CURVATURE);
         for (int e = problem->jacobian_start[j]; e < problem->jacobian_start[j + 1]; e++) {
             const int i = problem->jacobian_row[e];
             const double coefficient = model->user_jacobian[e];
             if (fabs(coefficient) > NOISE * largest[i]) add_datum(fit, coefficient, j, i, COEFFICIENT);
-            constant[i] -= coefficient * x[j];
             terms[i] += fabs(coefficient * x[j]);
         }
     }
     for (int i = 0; i < m; i++) {
         const int is_cone = problem->row_cone[i], is_equality = lower[n + i] == upper[n + i];
-        const double rooms[] = {constant[i] - (is_cone ? 0 : lower[n + i]),
-                                is_equality ? 0 : upper[n + i] - constant[i]};
-        for (const double *room = rooms; room < rooms + 2; room++)
+        const double rooms[] = {x[n + i] - (is_cone ? 0 : lower[n + i]), is_equality ? 0 : upper[n + i] - x[n + i]};
+        for (const double *room = rooms; room < rooms + 2 && !model->layout.is_settled[i]; room++)
             if (fabs(*room) > NOISE * terms[i] && fabs(*room) < SCP_INFINITE_BOUND)
-                add_datum(fit, *room, n, i, *room > 0 && !is_cone && !is_equality ? LIMIT : CONSTANT);
+                add_datum(fit, *room, n, i, *room > 0 && !is_cone && !is_equality ? LIMIT : RESIDUAL);
     }
 }
 
@@ -93,13 +83,25 @@ static inline double misfit_of(const scp_fit *fit, int k) {
     return fit->log[k] + power_of_datum(fit, k) * fit->column_log[fit->column[k]] - fit->row_log[fit->row[k]];
 }
 
-/* Anything can be small by accident, but a large coefficient, constant or start is real. */
+/* A positive misfit asks for a smaller unit of the variable, or a larger one of the row. Anything can be small by
+ * accident, but a large coefficient or residual is real. A limit may only mean "none", a start may be noise or lie in
+ * another origin, and an objective's terms may be penalties. */
 static inline double weight_of(int kind, double misfit) {
-    const double trust = SPREAD / scp_max(SPREAD, fabs(misfit));
-    if (kind == COEFFICIENT) return misfit < 0 ? trust : 1;
-    if (kind == LIMIT) return 0.5 * (trust * trust) * (trust * trust);
-    if (kind >= SLOPE) return 0.5 * trust;
-    return (kind == START) != (misfit < 0) ? 0.3 * trust : 1;
+    const double trust = SPREAD / scp_max(SPREAD, fabs(misfit)), square = trust * trust;
+    switch (kind) {
+    case COEFFICIENT:
+        return misfit < 0 ? trust : 1;
+    case RESIDUAL:
+        return misfit < 0 ? 0.3 * square : 1;
+    case USER_UNIT:
+        return 0.01 * trust;
+    case START:
+        return (misfit < 0 ? 1 : 0.3) * square * square;
+    case LIMIT:
+        return 0.5 * square * square;
+    default:
+        return 0.5 * trust;
+    }
 }
 
 static void fit_rows(scp_fit *fit, const scp_problem *problem) {
@@ -153,20 +155,40 @@ static void fit_common_factor(scp_fit *fit, const scp_problem *problem) {
     for (int i = 0; i <= problem->m; i++) fit->row_log[i] += pull / weight, fit->half_log[i] += pull / weight / 2;
 }
 
+static double violation_of(const scp_model *model, const scp_point *point, int i) {
+    const int row = model->problem->n + i;
+    return fabs(point->rows[row] - scp_clamp(point->rows[row], model->layout.lower[row], model->layout.upper[row]));
+}
+
+/* In a long chain, the coefficients make the states far smaller than the inputs. A violation shows how far they must
+ * go. */
+static void raise_small_units(scp_fit *fit, const scp_model *model, const scp_point *point, double *units) {
+    const scp_problem *problem = model->problem;
+    double *reach = fit->scratch[0], factor = 1;
+    scp_fill(problem->m, 0, reach);
+    scp_largest_terms(problem, model->user_jacobian, reach, units, reach);
+    for (int i = 0; i < problem->m; i++)
+        if (!problem->row_cone[i] && reach[i] > 0)
+            factor = scp_max(factor, violation_of(model, point, i) / reach[i] / MOST_VIOLATION);
+    for (int j = 0; j < problem->n; j++) {
+        const double width = model->layout.upper[j] - model->layout.lower[j];
+        units[j] = scp_clamp(scp_min(1, width), units[j], factor * units[j]);
+    }
+}
+
 /* The fit makes an input as large as one stage's change needs, which its bounds or its cone may be far from allowing.
  */
 static void set_variable_units(scp_fit *fit, const scp_model *model, const scp_point *point, double *units) {
     const scp_problem *problem = model->problem;
     const int n = problem->n;
-    const double *lower = model->layout.lower, *upper = model->layout.upper;
     double *reach = fit->scratch[0];
     for (int j = 0; j < n; j++) {
         const double fitted = exp2(scp_clamp(fit->column_log[j], -200, 200));
-        const double doubt = start_of(model, point, j) > 0 ? DOUBT_BESIDE_START : DOUBT;
-        const double box = scp_max(fabs(lower[j]), fabs(upper[j]));
-        units[j] = scp_clamp(scp_max(1, fabs(model->input->x0[j])), fitted / doubt, fitted);
-        if (box > 0) units[j] = scp_min(units[j], box);
+        const double width = model->layout.upper[j] - model->layout.lower[j];
+        units[j] = scp_clamp(scp_max(1, fabs(model->input->x0[j])), fitted / DOUBT, fitted);
+        if (width > 0) units[j] = scp_min(units[j], width);
     }
+    raise_small_units(fit, model, point, units);
     scp_largest_terms(problem, model->user_jacobian, point->rows + n, units, reach);
     for (int j = 0; j < n; j++) {
         for (int e = problem->jacobian_start[j]; e < problem->jacobian_start[j + 1]; e++) {
@@ -175,7 +197,7 @@ static void set_variable_units(scp_fit *fit, const scp_model *model, const scp_p
             if (problem->row_cone[i] && both > 0)
                 units[j] = scp_min(units[j], sqrt(both) / fabs(model->user_jacobian[e]));
         }
-        units[j] = exp2(floor(log2(scp_max(units[j], fabs(point->rows[j]) / 8)) + ROUNDING_SHIFT));
+        units[j] = exp2(floor(log2(units[j]) + ROUNDING_SHIFT));
     }
 }
 
@@ -186,10 +208,7 @@ static void set_row_units(scp_fit *fit, const scp_model *model, const scp_point 
     const int n = problem->n, m = problem->m, *left = problem->row_left, *right = problem->row_right;
     double *size = fit->scratch[0], *largest = fit->scratch[1];
     for (int i = 0; i < m; i++) {
-        const double value = point->rows[n + i];
-        size[i] = 0.1 * (value - (problem->row_cone[i]
-                                      ? 0
-                                      : scp_clamp(value, model->layout.lower[n + i], model->layout.upper[n + i])));
+        size[i] = 0.1 * (problem->row_cone[i] ? point->rows[n + i] : violation_of(model, point, i));
         units[n + i] = exp2(scp_clamp(fit->row_log[i], -400, 400));
     }
     scp_largest_terms(problem, model->user_jacobian, size, units, size);
@@ -203,25 +222,21 @@ static void set_row_units(scp_fit *fit, const scp_model *model, const scp_point 
 }
 
 /* At mu = 1, the gap is then about the sum of the objective's terms. */
-static void set_objective_units(const scp_fit *fit, const scp_model *model, double *units) {
+static void set_objective_unit(const scp_fit *fit, const scp_model *model, double *units) {
     const int n = model->problem->n;
-    double least = INFINITY, largest = 0, sum = 0;
+    double largest = 0, sum = 0;
     for (int j = 0; j < n; j++) {
         const double term =
             (fabs(model->gradient[j]) + CURVATURE_SHARE * fabs(fit->curvature[j]) * units[j]) * units[j];
-        if (term > 0) least = scp_min(least, term);
         largest = scp_max(largest, term);
         sum += term;
     }
     units[n + model->problem->m] =
         sum > 0 ? scp_min(LARGEST_TERM_SHARE * largest, sum / scp_max(1, model->cones->degree)) : 1;
-    units[n + model->problem->m + 1] = least;
 }
 
-SCP_API void scp_fit_units(scp_fit *fit, const scp_model *model, const scp_point *point, double *units) {
-    const scp_problem *problem = model->problem;
-    collect_data(fit, model, point);
-    fit->column_log[problem->n] = 0;
+static void fit_logarithms(scp_fit *fit, const scp_problem *problem) {
+    scp_fill(problem->n + 1, 0, fit->column_log);
     scp_fill(problem->m + 2, 0, fit->row_log);
     scp_fill(problem->m + 2, 0, fit->half_log);
     fit_rows(fit, problem);
@@ -231,7 +246,28 @@ SCP_API void scp_fit_units(scp_fit *fit, const scp_model *model, const scp_point
         fit_common_factor(fit, problem);
         fit_rows(fit, problem);
     }
-    set_variable_units(fit, model, point, units);
-    set_row_units(fit, model, point, units);
-    set_objective_units(fit, model, units);
+}
+
+static void set_user_units(const scp_model *model, double *units) {
+    const scp_problem *problem = model->problem;
+    double *of_rows = units + problem->n;
+    scp_fill(problem->n, 1, units);
+    scp_fill(problem->m, LARGEST_USER_COEFFICIENT, of_rows);
+    scp_largest_terms(problem, model->user_jacobian, of_rows, units, of_rows);
+    for (int i = 0; i < problem->m; i++) of_rows[i] /= LARGEST_USER_COEFFICIENT;
+    scp_tie_rows(problem, of_rows);
+}
+
+SCP_API void scp_fit_units(scp_fit *fit, const scp_model *model, const scp_point *point, scp_unit_source source,
+                           double *units) {
+    scp_hessian_diagonal(model->problem, model->user_hessian, fit->curvature);
+    if (source == SCP_USER_UNITS) {
+        set_user_units(model, units);
+    } else {
+        collect_data(fit, model, point);
+        fit_logarithms(fit, model->problem);
+        set_variable_units(fit, model, point, units);
+        set_row_units(fit, model, point, units);
+    }
+    set_objective_unit(fit, model, units);
 }

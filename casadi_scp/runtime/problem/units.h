@@ -16,8 +16,11 @@ typedef struct {
     double *scratch[4]; /* for one number a variable or a row */
 } scp_fit;
 
+typedef enum { SCP_FITTED_UNITS, SCP_USER_UNITS } scp_unit_source;
+
 SCP_API void scp_take_fit(const scp_problem *problem, scp_fit *fit, scp_memory *memory);
 /* Expects the point and its derivatives in the user's units and at zero multipliers. */
-SCP_API void scp_fit_units(scp_fit *fit, const scp_model *model, const scp_point *point, double *units);
+SCP_API void scp_fit_units(scp_fit *fit, const scp_model *model, const scp_point *point, scp_unit_source source,
+                           double *units);
 
 #endif
