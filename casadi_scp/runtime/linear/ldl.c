@@ -4,8 +4,8 @@
 enum { STRIP = 32, SMALLEST_BLAS_UPDATE = 1500 };
 
 /* A pivot below this share of its terms is rounding, whose sign says nothing about curvature. It gives way to one of
- * the expected sign and ten times that size. Refinement takes the difference out of the solution. */
-#define PIVOT_ROUNDING 1e-15
+ * the expected sign and that size. Refinement takes the difference out of the solution. */
+#define PIVOT_ROUNDING 1e-14
 
 typedef struct {
     int first, width, height;
@@ -109,7 +109,7 @@ static inline int factor_panel(const scp_ldl *ldl, const ldl_panel *panel) {
                                 panel->height);
         }
         update_column(panel, pivots, strip, j);
-        pivots[j] = fabs(column[0]) < rounding ? 10 * sign * rounding : column[0];
+        pivots[j] = fabs(column[0]) < rounding ? sign * rounding : column[0];
         inverse = 1 / pivots[j];
         if (!isfinite(inverse) || inverse == 0) return ldl->problem->n_nodes + 1;
         surplus += (pivots[j] < 0) - (sign < 0);

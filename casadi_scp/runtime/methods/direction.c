@@ -11,13 +11,19 @@
 #define EXACT_BELOW 1e-4
 /* While other residuals are too large, the final mu may lie this far below what complementarity alone would need. */
 #define MOST_UNDERSHOOT 1e-3
-enum { CORRECTORS = 3 };
+/* The final mu is this share of the largest that would pass the certificate. */
+#define FINAL_SHARE 0.3
+/* Bounds block a step that has less room than this. Up to so many correctors then widen it. */
+#define NARROW_ROOM 0.3
+enum { SECOND_ORDER_CORRECTORS = 3, WIDENING_CORRECTORS = 4 };
 
-/* The mu at which the central point passes the certificate. Less would only cost accuracy. */
+/* The mu at which the central point passes the certificate. Less would only cost accuracy. But in a degenerate problem
+ * the other residuals fall with mu too, so it goes lower while they alone are left and the steps are Newton's. */
 SCP_API double scp_final_mu(const scp_solver *s) {
     const scp_assessment *a = &s->assessment;
-    const double passing = scp_passing_mu(a, s->settings->tol);
-    return 0.3 * passing * scp_clamp(s->settings->tol / a->error_of_sums, MOST_UNDERSHOOT, 1);
+    const double tol = s->settings->tol, mu = FINAL_SHARE * scp_passing_mu(a, tol);
+    if (s->kkt.shift > 0 || a->inequality_gap > tol * a->objective_size) return mu;
+    return mu * scp_clamp(tol / a->error_of_sums, MOST_UNDERSHOOT, 1);
 }
 
 SCP_API scp_residuals scp_measure_residuals(scp_solver *s) {
@@ -94,21 +100,75 @@ static void correct(scp_solver *s, const scp_residuals *residuals, const scp_dir
     scp_find_room(s, out);
 }
 
+SCP_API int scp_is_blocked_by_bounds(const scp_solver *s, const scp_direction *direction) {
+    for (int k = s->model.layout.first_bound; k < s->cones.dim && direction->primal_room < NARROW_ROOM; k++)
+        if (s->point.z[k] + NARROW_ROOM * direction->z[k] < 0) return 1;
+    return 0;
+}
+
+static double both_rooms(const scp_direction *direction) {
+    return scp_min(1, direction->primal_room) * scp_min(1, direction->dual_room);
+}
+
+/* Gondzio's correctors. Among thousands of bounds, a few always block the step, and others take their place at the
+ * next. So look at a step about twice as long, and move the products that it would leave far from mu back towards it.
+ */
+static void widen_step(scp_solver *s) {
+    const int dim = s->cones.dim;
+    double *earlier_target = s->scratch_G[0];
+    for (int round = 0; round < WIDENING_CORRECTORS && scp_is_blocked_by_bounds(s, &s->step); round++) {
+        const double primal = scp_min(1, 2 * s->step.primal_room + 0.1), dual = scp_min(1, 2 * s->step.dual_room + 0.1);
+        scp_copy(dim, s->target, earlier_target);
+        for (int k = s->model.layout.first_bound; k < dim; k++) {
+            const double product = (s->point.z[k] + primal * s->step.z[k]) * (s->sigma[k] + dual * s->step.sigma[k]);
+            const double wanted = scp_clamp(product, 0.1 * s->mu, 10 * s->mu);
+            s->target[k] += scp_max(wanted - product, -10 * s->mu) / s->point.z[k];
+        }
+        scp_solve_kkt(&s->kkt, s->gradient, s->target, &s->spare);
+        scp_find_room(s, &s->spare);
+        if (both_rooms(&s->spare) < 1.02 * both_rooms(&s->step)) {
+            scp_copy(dim, earlier_target, s->target);
+            return;
+        }
+        swap_directions(s);
+    }
+}
+
+/* From a probe that aimed at s->mu. */
+SCP_API void scp_find_widened_step(scp_solver *s, const scp_residuals *residuals) {
+    swap_directions(s);
+    widen_step(s);
+    if (refine_direction(s, residuals, &s->step)) scp_find_room(s, &s->step);
+}
+
+/* The room of a corrected direction, or zero if it would not get the products halfway to mu. In a block that is far off
+ * centre, the second-order term can cancel the whole step, which then has all the room it needs and gains nothing. */
+static double useful_room(const scp_solver *s, const scp_direction *direction, double mean_product) {
+    const double room = scp_room(direction), halfway = mean_product - 0.5 * room * (mean_product - s->mu);
+    if (!s->problem->n_blocks || s->mu > mean_product / 2) return room;
+    return scp_mean_product_after(&s->cones, s->point.z, s->sigma, direction) > halfway ? 0 : room;
+}
+
 /* Feeds each direction's second-order term into the next, starting from the probe's. This lengthens steps, and near
  * the end it centres them, which is what makes the Jordan product as small as the gap. */
 SCP_API void scp_find_corrected_step(scp_solver *s, const scp_residuals *residuals) {
     const int inequalities = s->cones.dim;
     const double probe_room = scp_room(&s->spare);
+    double room;
     correct(s, residuals, &s->spare, probe_room < 0.1 ? probe_room : 1, &s->step);
-    for (int round = 1; round < CORRECTORS; round++) {
+    room = useful_room(s, &s->step, residuals->mean_product);
+    for (int round = 1; round < SECOND_ORDER_CORRECTORS; round++) {
+        const double earlier_room = room;
         scp_copy(inequalities, s->target, s->scratch_G[0]);
         correct(s, residuals, &s->step, 1, &s->spare);
-        if (scp_room(&s->spare) < scp_room(&s->step)) {
+        room = useful_room(s, &s->spare, residuals->mean_product);
+        if (room < earlier_room) {
             scp_copy(inequalities, s->scratch_G[0], s->target);
             break;
         }
         swap_directions(s);
     }
+    widen_step(s);
     if (!residuals->needs_all_digits && refine_direction(s, residuals, &s->step)) scp_find_room(s, &s->step);
 }
 

@@ -4,8 +4,9 @@
 /* Equalities are carried as in Algorithm 1, with the present multipliers as estimates and 1 / rho at this
  * share of their violation. Redundant ones then keep bounded multipliers, and the last steps are still Newton's. */
 #define EQUALITY_GIVE_SHARE 1e-8
-/* Curved second-order cones are relaxed by this share of mu, until mu is near its final value. */
-#define RELAXED_SHARE 0.03
+/* Curved second-order cones are relaxed by mu over its first value, up to this much, until mu is near its final value.
+ */
+#define MOST_RELAXED 0.03
 /* A step keeps up to this share of an affine residual. */
 #define MOST_KEPT_RESIDUAL 0.5
 /* A probe with less room than this, more than a few times in a row, calls for new slacks and multipliers. */
@@ -13,7 +14,7 @@
 enum { MOST_BLOCKED_STEPS = 2, MOST_RESTARTS = 2 };
 /* After mu has been held this often, second-order cones may turn. Earlier, that would only slow the bold first steps.
  */
-enum { HOLDS_BEFORE_TURNING = 2 };
+#define HOLDS_BEFORE_TURNING 2
 
 typedef struct {
     scp_origin origin;
@@ -46,7 +47,7 @@ static int needs_restart(const scp_solver *s, barrier_run *run, const scp_residu
  */
 static void relax_curved_cones(scp_solver *s) {
     const scp_problem *problem = s->problem;
-    const double amount = RELAXED_SHARE * scp_clamp((s->mu - 100 * scp_final_mu(s)) / scp_cold_mu(s), 0, 1);
+    const double amount = scp_clamp((s->mu - 100 * scp_final_mu(s)) / scp_cold_mu(s), 0, MOST_RELAXED);
     for (int b = 0; b < problem->n_blocks; b++) {
         const int k = problem->block_start[b];
         if (problem->block_kind[b] == SCP_SECOND_ORDER && s->model.is_curved_row[problem->block_row[k]])
@@ -114,6 +115,15 @@ static scp_step_result take_adaptive_step(scp_solver *s, barrier_run *run, const
     return take_corrected_step(s, run, residuals);
 }
 
+static scp_step_result take_held_step(scp_solver *s, barrier_run *run, const scp_residuals *residuals) {
+    if (!scp_probe(s, s->mu)) return SCP_STEP_FAILED;
+    if (s->settings->one_subproblem || !scp_is_blocked_by_bounds(s, &s->spare))
+        return take_plain_step(s, run, residuals, 1);
+    scp_find_widened_step(s, residuals);
+    if (scp_filter_search(s, &run->filter, SCP_FIRST_TRIAL_ONLY)) return SCP_STEP_TAKEN;
+    return take_plain_step(s, run, residuals, 0);
+}
+
 static scp_step_result take_barrier_step(scp_solver *s, barrier_run *run, scp_residuals *residuals) {
     const double violation = scp_largest(s->model.layout.count - s->cones.dim, s->residual + s->cones.dim);
     scp_set_equality_give(s, 0);
@@ -123,7 +133,7 @@ static scp_step_result take_barrier_step(scp_solver *s, barrier_run *run, scp_re
         scp_update_schedule(s, &run->schedule, residuals, run->filter.promise);
     }
     if (!run->schedule.is_held && s->cones.degree) return take_adaptive_step(s, run, residuals);
-    return scp_probe(s, s->mu) ? take_plain_step(s, run, residuals, 1) : SCP_STEP_FAILED;
+    return take_held_step(s, run, residuals);
 }
 
 /* Turning leaves residuals, which the steps of a quadratic program would not weigh. */

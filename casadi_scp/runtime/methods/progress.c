@@ -101,7 +101,9 @@ static double roughness_of(scp_solver *s) {
     const double tol = s->settings->tol, user_tol = scp_user_tolerance(s);
     const double first_gap = scp_cold_mu(s) * scp_max(1, s->cones.degree);
     const double of_gap = a->inequality_gap / scp_max(tol * a->objective_size, user_tol * first_gap);
-    return scp_max(of_gap, scp_max(a->plain_stationarity, own_violation(s) / 100) / user_tol);
+    const double violation = scp_max(a->certificate.equality_violation, a->certificate.cone_violation);
+    const double of_residuals = scp_max(scp_max(a->plain_stationarity, violation), own_violation(s) / 100);
+    return scp_max(of_gap, of_residuals / user_tol);
 }
 
 /* The verdict cannot tell a small solution from one that vanishes, nor the rounding that is there from the rounding

@@ -13,6 +13,8 @@
 #define FEW_ATTEMPTS 2
 /* A least violation that is not proved may be a saddle, so a cold solve must end at one this often. */
 #define VERDICTS 4
+/* A stalled run may have all but reached its bounds. It leaves them by its infeasibility, and at least by this. */
+#define LEAST_BOUND_MARGIN 1e-4
 /* Of a variable's extent: enough to leave a basin. */
 #define LARGE_NUDGE 0.3
 
@@ -34,23 +36,26 @@ static int is_bilinear(const scp_solver *s) { return has_matrix(s, 0) && has_mat
 static int is_worth_an_attempt(const scp_solver *s, attempt_count count) {
     const int is_affine = scp_is_affine(s->problem);
     /* There, an error that stops just short is due to the cones' geometry, and another run would end alike. */
-    const int is_conic_program =
-        scp_is_quadratic_program(s->problem) && s->problem->n_blocks && s->settings->method == SCP_IPM;
-    const int is_content = count.idle >= FEW_ATTEMPTS || s->settings->acceptable_tol > 0 || is_conic_program;
+    const int is_semidefinite =
+        scp_is_quadratic_program(s->problem) && has_matrix(s, 0) && s->settings->method == SCP_IPM;
+    const int is_content = count.idle >= FEW_ATTEMPTS || s->settings->acceptable_tol > 0 || is_semidefinite;
     const int most_verdicts = is_affine ? 1 : s->input->multipliers ? FEW_ATTEMPTS : VERDICTS;
     return s->progress.best.error > (is_content ? scp_almost_tolerance(s) : s->settings->tol) &&
            count.idle < (is_affine ? FEW_ATTEMPTS : MOST_ATTEMPTS) && count.verdicts < most_verdicts;
 }
 
+/* After an attempt that gained, the next goes on beside its end. Otherwise it starts beside the best point, and further
+ * from it each time. For a margin x0 takes that place, since a stalled run has let the factors grow or vanish. */
 static void move_to_start(scp_solver *s, attempt_count count, int with_margin) {
     if (count.verdicts) {
         scp_nudge(s, count.verdicts % 2 ? LARGE_NUDGE : -LARGE_NUDGE, 0); /* to both sides of an inflection */
-    } else if (count.made) {
+    } else {
         const double size = count.idle > !with_margin ? LARGE_NUDGE * pow(3, count.idle - 1) : SCP_SMALL_NUDGE;
-        if (count.idle && !with_margin) scp_move(s, scp_way_to(s, s->output->x));
-        scp_nudge(s, size, count.made);
+        if (with_margin && (count.idle || !count.made)) scp_move(s, scp_way_to(s, s->input->x0));
+        else if (count.idle) scp_move(s, scp_way_to(s, s->output->x));
+        if (count.made) scp_nudge(s, size, count.made);
     }
-    scp_move_inside(s, SCP_SMALL_NUDGE * SCP_SMALL_NUDGE); /* a stalled run may have all but reached its bounds */
+    scp_move_inside(s, scp_clamp(s->assessment.infeasibility, LEAST_BOUND_MARGIN, SCP_BOUND_MARGIN));
 }
 
 static int is_feasible(const scp_solver *s) { return s->assessment.infeasibility <= scp_user_tolerance(s); }

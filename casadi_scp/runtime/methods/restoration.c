@@ -128,13 +128,21 @@ static scp_status descend(scp_solver *s, double target, int has_margin) {
     }
 }
 
+/* The gap at first equals what the violation costs, so that the start is near the central path and not in a corner. */
+static double first_elastic_mu(const scp_solver *s, double give) {
+    const int equalities = s->model.layout.count - s->cones.dim;
+    const double *h = s->point.G + s->cones.dim;
+    const double of_equalities = scp_dot(equalities, h, h) / (2 * EQUALITY_GIVE * give);
+    return (give + of_equalities) / scp_max(1, s->cones.degree);
+}
+
 /* Gives SCP_RUNNING once the violation has fallen to the share `depth`. */
 SCP_API scp_status scp_restore(scp_solver *s, double depth, double margin) {
     const double violation = scp_max(largest_violation(s), s->settings->tol), give = violation + margin;
     scp_status status = SCP_STALLED;
     s->phase = SCP_RESTORATION;
     s->cones.may_turn = 0;
-    s->mu = margin > 0 ? give : give / scp_max(1, s->cones.degree);
+    s->mu = margin > 0 ? give : first_elastic_mu(s, give);
     s->rho = 1 / give;
     s->brake = !s->cones.degree || scp_is_affine(s->problem) ? 0 : margin > 0 ? MARGIN_BRAKE : 1;
     scp_reset_kkt(&s->kkt);

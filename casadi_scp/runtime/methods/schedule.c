@@ -1,5 +1,6 @@
 /* How Algorithm 2 chooses mu. It follows an affine probe while the error keeps falling. Otherwise it is held until (16)
- * is solved, as in the paper, and after a few such holds it stays with the paper's rule. */
+ * is solved, as in the paper, and after a few such holds it stays with the paper's rule until two subproblems in a row
+ * take one step each. */
 #include "solver.h"
 
 #define MOST_HOLDS 3
@@ -46,13 +47,16 @@ static double mu_for_violation(const scp_solver *s) {
  * must promise less, and leave less of stationarity open. */
 static void update_held_mu(scp_solver *s, scp_schedule *schedule, double promise) {
     const double gap = s->mu * s->cones.degree;
+    const int was_easy = schedule->is_easy;
+    schedule->is_easy = 0;
     if (s->step_length == 0) return;
     if (s->step_length < SCP_SHORT_STEP) {
         s->mu = scp_clamp(mu_for_violation(s), s->mu, MOST_RISE * s->mu);
         return;
     }
     if (s->kkt.shift > 0 ? promise > STATIONARITY_LAG * gap || open_stationarity(s) > gap : promise > gap) return;
-    schedule->is_held = schedule->holds >= MOST_HOLDS;
+    schedule->is_easy = s->step_length == 1 && s->kkt.shift == 0;
+    schedule->is_held = schedule->holds >= MOST_HOLDS && !(was_easy && schedule->is_easy);
     s->mu = scp_max(scp_final_mu(s), s->mu * s->settings->mu_decrease);
 }
 

@@ -11,6 +11,8 @@
 /* A step shorter than this is no evidence that its subproblem is solved. */
 #define SCP_SHORT_STEP 0.3
 
+/* A cold start keeps this share of a variable's unit between it and its bounds. */
+#define SCP_BOUND_MARGIN 0.05
 /* Of a variable's extent: enough to leave a saddle. */
 #define SCP_SMALL_NUDGE 1e-2
 
@@ -138,6 +140,8 @@ SCP_API scp_residuals scp_measure_residuals(scp_solver *s);
 SCP_API double scp_final_mu(const scp_solver *s);
 SCP_API int scp_probe(scp_solver *s, double mu);
 SCP_API void scp_find_corrected_step(scp_solver *s, const scp_residuals *residuals);
+SCP_API int scp_is_blocked_by_bounds(const scp_solver *s, const scp_direction *direction);
+SCP_API void scp_find_widened_step(scp_solver *s, const scp_residuals *residuals);
 SCP_API void scp_find_plain_step(scp_solver *s, const scp_residuals *residuals, int from_probe);
 
 /* line_search.c */
@@ -157,6 +161,7 @@ SCP_API int scp_filter_search(scp_solver *s, scp_filter *filter, scp_search sear
 /* schedule.c */
 enum { SCP_REMEMBERED_ERRORS = 4 };
 typedef struct {
+    int is_easy; /* the last step was a whole Newton step, and solved its subproblem */
     int is_held, holds, steps, centring_steps;
     double errors[SCP_REMEMBERED_ERRORS];
 } scp_schedule;

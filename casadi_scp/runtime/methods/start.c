@@ -1,9 +1,7 @@
 /* First points. Each function returns 0 if the model is not finite there. */
 #include "solver.h"
 
-/* A cold start keeps this share of a variable's unit between it and its bounds, and a slack this far inside its cone.
- */
-#define BOUND_MARGIN 0.05
+/* A cold start keeps a slack this far inside its cone. */
 #define SLACK_MARGIN 0.1
 /* In the user's units. The fit takes a smaller start for noise about zero. */
 #define NOISE_IN_START 1e-4
@@ -42,7 +40,7 @@ static int expand_for_fit(scp_solver *s) {
     if (drop_noise(s) && expand_point(s)) return 1;
     go_to_x0(s, 0);
     if (expand_point(s)) return 1;
-    go_to_x0(s, BOUND_MARGIN);
+    go_to_x0(s, SCP_BOUND_MARGIN);
     return expand_point(s);
 }
 
@@ -73,7 +71,7 @@ SCP_API void scp_move_inside(scp_solver *s, double margin) {
 SCP_API int scp_begin_cold(scp_solver *s, scp_unit_source source) {
     if (!choose_units(s, source)) return 0;
     clear_iterate(s);
-    for (double margin = BOUND_MARGIN; margin > 1e-10; margin /= 2) {
+    for (double margin = SCP_BOUND_MARGIN; margin > 1e-10; margin /= 2) {
         for (int j = 0; j < s->problem->n; j++)
             s->scratch_x[j] = inside_bounds(s, j, s->input->x0[j] * s->model.row_scale[j], margin) - s->point.rows[j];
         if (scp_move(s, s->scratch_x)) break;
