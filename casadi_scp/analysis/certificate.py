@@ -1,7 +1,8 @@
-"""The residuals of Proposition 3.1 and Definition 3.4, and the error: the second table of "The verdict" in docs/results.md.
+"""The residuals of Proposition 3.1 and Definition 3.4, and the error: "The verdict" in docs/results.md.
 
-runtime/problem/certificate.c computes the same independently. Each of three conditions is tested twice: without units,
-and plainly in the user's units.
+runtime/problem/certificate.c computes the same independently. A point must be feasible, stationary and complementary.
+Each condition is tested twice: without units, by the sizes of sizes.py, and plainly in the user's units. The error is
+the largest result of any test. It depends on the problem, the point and the multipliers, and on nothing else.
 """
 
 from __future__ import annotations
@@ -9,19 +10,23 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 
 import numpy as np
-from scipy import sparse
 
+from ..algebra import Product
+from ..algebra.arrays import quiet
 from ..model.evaluator import Expansion
-from ..model.expressions import Indices, Vector
-from ..model.instance import Instance
-from ..model.model import Model
+from ..model.expressions import Vector
 from ..options import Options
-from .sizes import ForceSizes, RowSizes, Sizer
+from .rows import Rows, columns_of, values_of
+from .sizes import ForceSizes, RowSizes, measure_forces, measure_rows
 
 USER_TOLERANCE = 1e-6  # a point this close to feasible counts as feasible in a comparison
 _PLAIN = 100.0  # a plain test allows this many times the tolerance
-_ROUNDING = 1e-15  # the share of its terms by which rounding may spoil a sum. That much of a residual does not count.
-_PRODUCT_ROUNDING = 1e-14  # the same for a slack, which must also stay positive
+# The share of its terms by which rounding may spoil a sum. That much of a residual does not count. A slack gets more,
+# since it must also stay positive.
+_ROUNDING, _SLACK_ROUNDING = 1e-15, 1e-14
+# Rounding may excuse any entry of the Lagrangian's gradient, but one beyond this share of its plain size looks wrong to
+# a user. It leaves this much of an error.
+_GLARING_RESIDUAL, _GLARING_ERROR = 5e-5, 1e-6
 _LEAST_FORCE = 1e-2  # where all forces on a variable vanish, they count as this share of F
 _LEGEND = "The status rests on `error`, which weighs the other rows by their terms. These are in the model's units."
 
@@ -60,147 +65,190 @@ def almost_tolerance(options: Options) -> float:
 
 
 @dataclass(frozen=True)
-class _Products:
-    """The complementarity of the scalar rows, or of the cones' blocks. Each array has an entry for each."""
+class Assessment:
+    """A certificate, and the parts of it that a route steers by."""
 
-    product: Vector  # the multiplier times the slack, or <sigma, G>
-    rounding: Vector  # of that product
-    price: Vector
-
-    @property
-    def excess(self) -> Vector:
-        return self.product - self.product.clip(-self.rounding, self.rounding)
-
-
-class Certifier:
-    """Certifies points of one instance. Scalar rows are those of [x; g; h], and blocks those of the cones."""
-
-    def __init__(self, model: Model, instance: Instance) -> None:
-        self._model, self.sizer = model, Sizer(model, instance)
-        self._lower, self._upper = (np.r_[bound, np.zeros(model.n_h)] for bound in (instance.lower, instance.upper))
-        self._is_equality = self._lower == self._upper
-        self._scalars, self._conic = slice(self._lower.size), slice(self._lower.size, None)
-        self._block_starts = np.cumsum(model.cone.block_sizes) - model.cone.block_sizes
-        self._block_ranks = self._by_block(np.add, model.cone.identity() ** 2)
-
-    def __call__(self, point: Expansion, multipliers: Vector) -> Certificate:
-        """`point` carries the Hessian of the Lagrangian."""
-        with np.errstate(all="ignore"):
-            return self._certify(point, multipliers)
-
-    def violations(self, point: Expansion) -> tuple[Vector, Vector]:
-        """For each scalar row and then each block: how far it is outside, and what that adds to the error."""
-        sizes, cone = self.sizer.rows(point), self._model.cone
-        G = point.c[self._model.cone_rows]
-        outside, sized_outside = cone.block_norms(cone.project(-np.array([G, G / sizes.size[self._conic]])))
-        return self._violations(point, sizes, outside, sized_outside)
-
-    def infeasibility(self, point: Expansion) -> float:
-        """The part of the error that comes from violations."""
-        return _largest(self.violations(point)[1])
-
-    def _certify(self, point: Expansion, multipliers: Vector) -> Certificate:
-        model, is_equality = self._model, self._is_equality
-        sizes = self.sizer.rows(point)
-        forces = self.sizer.forces(point, multipliers, sizes.size[: model.n])
-        G, sigma, cone_size = point.c[model.cone_rows], -multipliers[self._conic], sizes.size[self._conic]
-        in_user_units, in_sizes = self._measure_blocks(
-            np.array([G, G / cone_size]), np.array([sigma, sigma * cone_size])
-        )
-        outside, whole, inner, outer, stray_sigma, _ = in_user_units
-        sized_outside, *sized_products, sized_stray, sized_sigma = in_sizes
-
-        violation, infeasibility = self._violations(point, sizes, outside, sized_outside)
-        residual, unsteadiness = self._stationarity(point, multipliers, sizes, forces)
-        rows, stray = self._row_products(point, multipliers, sizes, forces)
-        blocks = self._block_products(G, sigma, sizes, forces)
-
-        def gap_of(of_rows: Vector, of_blocks: Vector) -> float:
-            return float(abs(of_rows[~is_equality].sum() + of_blocks.sum()) + abs(of_rows[is_equality].sum()))
-
-        jordan_excess = (np.max(sized_products, axis=0) - blocks.rounding).clip(min=0)
-        stray_work = stray * sizes.size[self._scalars]
-        error = _largest(
-            infeasibility,
-            unsteadiness,
-            _largest(gap_of(rows.excess, blocks.excess), rows.excess, jordan_excess, stray_work) / forces.objective,
-            (rows.excess / rows.price)[~is_equality] / _PLAIN,
-            blocks.excess / blocks.price / _PLAIN,
-            stray / rows.price / _PLAIN,
-            (sized_stray - _PRODUCT_ROUNDING * sized_sigma).clip(min=0) / forces.objective,
-            0 * point.f,  # a NaN objective certifies nothing
-        )
-        side_products, scalar_violation = rows.product[~is_equality], violation[self._scalars]
-        return Certificate(
-            stationarity=_largest(residual),
-            equality_violation=_largest(scalar_violation[is_equality]),
-            cone_violation=_largest(scalar_violation[~is_equality], outside),
-            complementarity=_largest(side_products, whole),
-            equality_complementarity=_largest(rows.product[is_equality]),
-            split_inside=_largest(side_products.clip(min=0), inner),
-            split_outside=_largest(side_products.clip(max=0), outer),
-            gap=gap_of(rows.product, blocks.product),
-            multiplier_violation=_largest(stray, stray_sigma),
-            error=error if error < np.inf else np.inf,
-        )
-
-    def _violations(
-        self, point: Expansion, sizes: RowSizes, outside: Vector, sized_outside: Vector
-    ) -> tuple[Vector, Vector]:
-        values = self._scalar_rows(point)
-        of_scalars = np.abs(values - values.clip(self._lower, self._upper))
-        violation = np.concatenate([of_scalars, outside])
-        terms = np.concatenate([sizes.terms[self._scalars], self._by_block(np.maximum, sizes.terms[self._conic])])
-        without_units = np.concatenate([of_scalars / sizes.size[self._scalars], sized_outside])
-        return violation, np.maximum(without_units, (violation - _ROUNDING * terms) / _PLAIN)
-
-    def _stationarity(
-        self, point: Expansion, multipliers: Vector, sizes: RowSizes, forces: ForceSizes
-    ) -> tuple[Vector, Vector]:
-        """For each variable: the entry of the Lagrangian's gradient, and what it adds to the error."""
-        n, jacobian, hessian = self._model.n, point.jacobian, point.hessian
-        from_rows = np.bincount(_columns_of(jacobian), jacobian.data * multipliers[n:][jacobian.indices], n)
-        residual = np.abs(point.gradient + multipliers[:n] + from_rows)
-        # |H| |x| bounds the change of the gradient when x is rounded.
-        rounding = _ROUNDING * np.bincount(hessian.indices, np.abs(hessian.data * point.x[_columns_of(hessian)]), n)
-        x_size = sizes.size[:n]
-        own = forces.force + forces.curvature * x_size + _LEAST_FORCE * forces.objective / np.maximum(1.0, x_size)
-        plain = _PLAIN * np.minimum(forces.force, _largest(point.gradient)).clip(min=1.0)
-        return residual, (residual - rounding).clip(min=0) / np.minimum(own, plain)
-
-    def _row_products(
-        self, point: Expansion, multipliers: Vector, sizes: RowSizes, forces: ForceSizes
-    ) -> tuple[_Products, Vector]:
-        """Also the multipliers that have no bound. A negative one belongs to the lower bound."""
-        y, values = multipliers[self._scalars], self._scalar_rows(point)
-        bound = np.where(y < 0, self._lower, self._upper)
-        has_bound = np.isfinite(bound)
-        product = np.where(has_bound, y * (bound - values), 0.0)
-        rounding = _PRODUCT_ROUNDING * np.abs(y) * sizes.terms[self._scalars]
-        return _Products(product, rounding, forces.price[self._scalars]), np.where(has_bound, 0.0, y)
-
-    def _block_products(self, G: Vector, sigma: Vector, sizes: RowSizes, forces: ForceSizes) -> _Products:
-        rounding = _PRODUCT_ROUNDING * self._by_block(np.add, np.abs(sigma) * sizes.terms[self._conic])
-        price = self._block_ranks * self._by_block(np.minimum, forces.price[self._conic])
-        return _Products(self._by_block(np.add, sigma * G), rounding, price)
-
-    def _measure_blocks(self, G: Vector, sigma: Vector) -> Vector:
-        """For each of a stack of pairs, the blocks' norms of: G outside K, three products, sigma outside K, and sigma."""
-        cone = self._model.cone
-        outside, stray = cone.project(-np.array([G, sigma]))
-        whole, outer = cone.product(sigma, np.array([G, outside]))
-        return cone.block_norms(np.array([outside, whole, whole + outer, outer, stray, sigma])).swapaxes(0, 1)
-
-    def _by_block(self, reduction: np.ufunc, values: Vector) -> Vector:
-        return reduction.reduceat(values, self._block_starts) if values.size else values
-
-    def _scalar_rows(self, point: Expansion) -> Vector:
-        return np.concatenate([point.x, point.c[: self._model.cone_rows.start]])
+    certificate: Certificate
+    infeasibility: float  # the part of the error that comes from violations
+    plain_stationarity: float  # the largest entry of the Lagrangian's gradient over its plain size, rounding and all
+    inequality_gap: float  # beyond its rounding
+    objective_size: float  # F
+    terms: Vector  # A, over [x; c]
 
 
-def _columns_of(matrix: sparse.csc_matrix) -> Indices:
-    return np.arange(matrix.shape[1]).repeat(np.diff(matrix.indptr))
+@dataclass(frozen=True)
+class Violations:
+    """Both are over [x; c]. A block's numbers stand in its first row, and its other rows hold zeros."""
+
+    distance: Vector  # to the row's bounds or the block's cone, in the user's units
+    error: Vector  # what that adds to the error
+
+
+@dataclass(frozen=True)
+class _Blocks:
+    """Each array has two rows: the blocks in the user's units, and the same with G / S and sigma * S."""
+
+    G: Vector  # (2, blocks.dim)
+    outside: Vector  # (2, blocks.dim): the projection of -G onto K, so that G + outside is that of G
+
+
+@dataclass(frozen=True)
+class _Complementarity:
+    inequalities: float  # the fields of `Certificate`, from `complementarity` to `gap`
+    equalities: float
+    inside: float
+    outside: float
+    gap: float
+    inequality_gap: float
+    error: float
+
+
+@quiet
+def assess(rows: Rows, point: Expansion, multipliers: Vector) -> Assessment:
+    """`multipliers` are over [x; c], and `point` carries the Hessian of the Lagrangian at them."""
+    point = rows.without_curvature_on_bounds(point)
+    sizes = measure_rows(rows, point)
+    forces = measure_forces(rows, point, multipliers, sizes)
+    blocks = _project_blocks(rows, point, sizes)
+
+    violations = _test_feasibility(rows, point, sizes, blocks)
+    residual, plain_stationarity, stationarity_error = _test_stationarity(rows, point, multipliers, sizes, forces)
+    products = _test_complementarity(rows, point, multipliers, sizes, forces, blocks)
+    multiplier_violation, multiplier_error = _test_multipliers(rows, multipliers, sizes, forces)
+
+    infeasibility = _largest(violations.error)
+    error = _largest(infeasibility, stationarity_error, products.error, multiplier_error)
+    certificate = Certificate(
+        stationarity=residual,
+        equality_violation=_largest(violations.distance[rows.is_equality]),
+        cone_violation=_largest(violations.distance[~rows.is_equality]),
+        complementarity=products.inequalities,
+        equality_complementarity=products.equalities,
+        split_inside=products.inside,
+        split_outside=products.outside,
+        gap=products.gap,
+        multiplier_violation=multiplier_violation,
+        error=error if np.isfinite([error, point.f]).all() else np.inf,
+    )
+    return Assessment(
+        certificate, infeasibility, plain_stationarity, products.inequality_gap, forces.objective, sizes.terms
+    )
+
+
+@quiet
+def find_violations(rows: Rows, point: Expansion) -> Violations:
+    sizes = measure_rows(rows, point)
+    return _test_feasibility(rows, point, sizes, _project_blocks(rows, point, sizes))
+
+
+def _project_blocks(rows: Rows, point: Expansion, sizes: RowSizes) -> _Blocks:
+    cone, in_user_units = rows.blocks, values_of(point)[rows.in_blocks]
+    G = np.array([in_user_units, in_user_units / sizes.size[rows.in_blocks]])
+    outside = cone.project(-G)
+    # G / S is in the cone exactly when G is, and its small eigenvalues are the more exact.
+    outside[0] *= (cone.block_norms(outside[1]) != 0).repeat(cone.block_sizes)
+    return _Blocks(G, outside)
+
+
+def _test_feasibility(rows: Rows, point: Expansion, sizes: RowSizes, blocks: _Blocks) -> Violations:
+    """Without units: the distance over S. Plainly: the distance, less the rounding of the terms."""
+    distance = np.abs(rows.overshoot(values_of(point)))
+    without_units, terms = distance / sizes.size, sizes.terms.copy()
+    distance[rows.heads], without_units[rows.heads] = rows.blocks.block_norms(blocks.outside)
+    terms[rows.heads] = rows.by_block(np.maximum, terms[rows.in_blocks])
+    return Violations(distance, np.maximum(without_units, (distance - _ROUNDING * terms) / _PLAIN))
+
+
+def _test_stationarity(
+    rows: Rows, point: Expansion, multipliers: Vector, sizes: RowSizes, forces: ForceSizes
+) -> tuple[float, float, float]:
+    """The largest entry of the Lagrangian's gradient, the largest over its plain size, and the error.
+
+    Without units, an entry is measured by the forces on its variable. Plainly it is measured by 1, or by those forces
+    up to the steepest slope of f.
+    """
+    n, hessian, x_size = rows.n, point.hessian, sizes.size[: rows.n]
+    residual = np.abs(point.gradient + multipliers[:n] + rows.by_column(rows.pulls(point, multipliers)))
+    # |H| |x| bounds the change of the gradient when x is rounded.
+    sensitivity = np.bincount(hessian.indices, np.abs(hessian.data * point.x[columns_of(hessian)]), n).astype(float)
+    least_force = _LEAST_FORCE * forces.objective / np.maximum(1.0, x_size)
+    own_size = forces.force + forces.curvature * x_size + least_force
+    plain_size = np.maximum(1.0, np.minimum(forces.force, _largest(point.gradient)))
+
+    plain_stationarity = _largest(residual / plain_size)
+    error = _beyond(residual, _ROUNDING * sensitivity) / np.minimum(own_size, _PLAIN * plain_size)
+    glaring = _GLARING_ERROR if plain_stationarity > _GLARING_RESIDUAL else 0.0
+    return _largest(residual), plain_stationarity, _largest(error, glaring)
+
+
+def _test_complementarity(
+    rows: Rows, point: Expansion, multipliers: Vector, sizes: RowSizes, forces: ForceSizes, blocks: _Blocks
+) -> _Complementarity:
+    """Without units: each product, and their sum, beside F. Plainly: each inequality's product over its price."""
+    cone, in_blocks, is_equality = rows.blocks, rows.in_blocks, rows.is_equality
+    is_side = rows.is_scalar & ~is_equality
+
+    # Over [x; c]: the multiplier times the slack. Over a block, these add up to <sigma, G>.
+    bound = rows.bound_of(multipliers)
+    product = np.where(np.isfinite(bound), multipliers * (bound - values_of(point)), 0.0)
+    rounding = _SLACK_ROUNDING * np.abs(multipliers) * sizes.terms
+    excess = _beyond(product, rounding)
+
+    block_product, block_rounding = (rows.by_block(np.add, each[in_blocks]) for each in (product, rounding))
+    block_excess = _beyond(block_product, block_rounding)
+    block_price = rows.by_block(np.minimum, forces.price[in_blocks]) * rows.by_block(np.add, cone.identity() ** 2)
+    sigma = -multipliers[in_blocks]
+    jordan, sized_jordan = _jordan_products(cone, np.array([sigma, sigma * sizes.size[in_blocks]]), blocks)
+
+    inequality_gap = abs(excess[is_side].sum() + block_excess.sum())
+    gap_excess = inequality_gap + abs(excess[is_equality].sum())
+    largest_product = _largest(gap_excess, excess[rows.is_scalar], _beyond(sized_jordan, block_rounding))
+    without_units = _beside_objective(largest_product, point.f, forces)
+    plain = _largest((excess / forces.price)[is_side], block_excess / block_price)
+
+    whole, inside, outside = jordan
+    return _Complementarity(
+        inequalities=_largest(product[is_side], whole),
+        equalities=_largest(product[is_equality]),
+        inside=_largest(np.maximum(product[is_side], 0.0), inside),
+        outside=_largest(np.minimum(product[is_side], 0.0), outside),
+        gap=float(abs(product[is_side].sum() + block_product.sum()) + abs(product[is_equality].sum())),
+        inequality_gap=float(inequality_gap),
+        error=_largest(without_units, plain / _PLAIN),
+    )
+
+
+def _jordan_products(cone: Product, sigma: Vector, blocks: _Blocks) -> Vector:
+    """(2, 3, number of blocks): the norms of sigma o G, and of its parts from inside and from outside the cone."""
+    whole, from_outside = cone.product(sigma, np.array([blocks.G, blocks.outside]))
+    return cone.block_norms(np.stack([whole, whole + from_outside, from_outside], axis=1))
+
+
+def _beside_objective(product: float, f: float, forces: ForceSizes) -> float:
+    """A product over F. An f that vanishes has no size, so it is enough that both are small beside its variation."""
+    both_vanish = np.divide(np.maximum(abs(f), product), min(1.0, forces.variation))
+    return float(np.fmin(np.divide(product, forces.objective), both_vanish))
+
+
+def _test_multipliers(rows: Rows, multipliers: Vector, sizes: RowSizes, forces: ForceSizes) -> tuple[float, float]:
+    """The distance from the multipliers to their cones, and the error. The runtime's own are always inside.
+
+    A multiplier that pushes against no bound counts as if that bound were S away, or plainly 1.
+    """
+    stray = np.where(np.isfinite(rows.bound_of(multipliers)), 0.0, multipliers)
+    cone, first = rows.model.cone, rows.n + rows.model.cone_rows.start
+    sigma = np.array([-multipliers[first:], -multipliers[first:] * sizes.size[first:]])
+    distance, sized_distance = cone.block_norms(cone.project(-sigma))
+    sized_excess = _beyond(sized_distance, _SLACK_ROUNDING * cone.block_norms(sigma[1]))
+    without_units = np.divide(_largest(stray * sizes.size, sized_excess), forces.objective)
+    return _largest(stray, distance), _largest(without_units, stray / forces.price / _PLAIN)
+
+
+def _beyond(value: Vector, rounding: Vector) -> Vector:
+    """Each value, moved towards zero by up to its rounding."""
+    return value - np.minimum(np.maximum(value, -rounding), rounding)
 
 
 def _largest(*parts: Vector | float) -> float:
+    """The largest magnitude, or NaN if there is one."""
     return float(np.maximum.reduce(np.abs(np.concatenate(parts, axis=None)), initial=0.0))

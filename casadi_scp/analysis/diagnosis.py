@@ -9,29 +9,35 @@ import numpy as np
 from ..model.evaluator import Evaluator
 from ..model.instance import Instance
 from ..model.model import Model
-from .certificate import USER_TOLERANCE, Certifier
+from .certificate import USER_TOLERANCE, find_violations
+from .farkas import constant_rows
 from .outcome import Outcome
+from .rows import Mask, Rows
 
+_MOST_NAMED, _LEAST_SHARE = 5, 1e-3  # violations to name, and the share of the worst that each must reach
 _PHASES = {"ipm": "the interior point method", "al": "the augmented Lagrangian", "restoration": "restoration"}
 _ADVICE = {
     "solved": "The optimality conditions hold to the tolerance. For a nonconvex problem the solution is local.",
-    "almost_solved": "The scaled error stopped falling at {error:.1e}, above the tolerance. Read sol.certificate to "
+    "almost_solved": "The error stopped falling at {error:.1e}, above the tolerance. Read sol.certificate to "
     "see whether that will do; sol.qualifications() tells whether degenerate constraints are the cause.",
     "infeasible": "No feasible point was found, and no small step lowers the violation. {details} For a nonconvex "
     "problem this is a local statement: try another x0, or relax these constraints.",
-    "unbounded": "The objective falls without limit over feasible points (f = {f:.3g}). Look for a missing bound or "
-    "a wrong sign.",
-    "max_iter": "Stopped at max_iter with a scaled error of {error:.1e}. {details} Raise max_iter, or go on with "
-    "warm=sol.",
-    "max_time": "Stopped at max_time with a scaled error of {error:.1e}. {details} Raise max_time, try jit=True, or go "
+    "unbounded": "The constraints can be met, and the objective fell to {f:.3g} with no limit in sight. Look for a "
+    "missing bound or a wrong sign.",
+    "max_iter": "Stopped at max_iter with an error of {error:.1e}. {details} Raise max_iter, or go on with warm=sol.",
+    "max_time": "Stopped at max_time with an error of {error:.1e}. {details} Raise max_time, try jit=True, or go "
     "on with warm=sol.",
     "not_finite": "{details} Choose an x0 where the model is defined, or add bounds that keep x there.",
-    "stalled": "No more progress at a scaled error of {error:.1e}. {details}",
+    "stalled": "No more progress at an error of {error:.1e}. {details}",
     "stopped": "The callback asked to stop; this is the best point so far. Go on with warm=sol.",
 }
 _PROVED = (
     "No feasible point exists. The constraints are affine and the multipliers are a Farkas proof, so this verdict is "
     "global. {details} Relax a constraint whose multiplier is not zero."
+)
+_CONSTANT = (
+    "No feasible point exists, since a constraint fails that no free variable enters. {details} The multipliers are a "
+    "Farkas proof of that, so this verdict is global. Check p, the constraint's bounds and any fixed variables."
 )
 _IF_FEASIBLE = (
     "Check that the model is twice differentiable near sol.x and that its minimum is attained; bounds on x help. Or "
@@ -45,15 +51,24 @@ def explain(model: Model, instance: Instance, outcome: Outcome) -> str:
     if outcome.status == "not_finite":
         details = _first_not_finite(model, instance, outcome)
     elif outcome.status == "infeasible":
-        advice = _PROVED if model.derivatives().affine else advice
-        details = _most_violated(model, instance, outcome, 0.0)
+        advice, details = _account_of_infeasibility(model, instance, outcome)
     elif outcome.status in ("max_iter", "max_time", "stalled"):
         details = _account_of_failure(model, instance, outcome)
     return advice.format(error=outcome.certificate.error, f=outcome.f, details=details)
 
 
+def _account_of_infeasibility(model: Model, instance: Instance, outcome: Outcome) -> tuple[str, str]:
+    """The advice and its details. A constant row is found at the start, where others may be violated by chance."""
+    rows = Rows(model, instance)
+    is_constant, is_evidence = constant_rows(rows), outcome.multipliers[model.n :] != 0
+    if is_evidence.any() and is_constant[is_evidence].all():
+        return _CONSTANT, _most_violated(rows, instance, outcome, 0.0, is_constant)
+    advice = _PROVED if model.derivatives().affine else _ADVICE["infeasible"]
+    return advice, _most_violated(rows, instance, outcome, 0.0)
+
+
 def _account_of_failure(model: Model, instance: Instance, outcome: Outcome) -> str:
-    culprits = _most_violated(model, instance, outcome, USER_TOLERANCE)
+    culprits = _most_violated(Rows(model, instance), instance, outcome, USER_TOLERANCE)
     if instance.multipliers is not None and outcome.status != "stalled":
         point = "This is the latest point."
     else:
@@ -68,14 +83,20 @@ def _where_steps_went(outcome: Outcome) -> str:
     return shares and f"Steps: {shares}."
 
 
-def _most_violated(model: Model, instance: Instance, outcome: Outcome, least: float) -> str:
-    """Ranks by what each violation adds to the error. Empty unless one exceeds `least`."""
-    point = Evaluator(model.derivatives(), instance.p).expand(outcome.x)
-    amounts, shares = (each[model.n :] for each in Certifier(model, instance).violations(point))
-    blocks = model.cone.block_sizes
-    rows = np.r_[np.arange(model.cone_rows.start), model.cone_rows.start + np.cumsum(blocks) - blocks]
-    worst = [k for k in np.argsort(-shares, kind="stable")[:5] if shares[k] > max(least, 1e-3 * shares.max())]
-    names = ", ".join(f"{model.describe_block(rows[k])} by {amounts[k]:.3g}" for k in worst)
+def _most_violated(rows: Rows, instance: Instance, outcome: Outcome, least: float, among: Mask | bool = True) -> str:
+    """Names constraints by what they add to the error, if that is over `least`. `among` chooses rows of c."""
+    model = rows.model
+    violations = find_violations(rows, Evaluator(model.derivatives(), instance.p).expand(outcome.x))
+    # The first row in c of each constraint as the user wrote it, where a block-diagonal matrix is one.
+    sizes = np.r_[np.ones(model.cone_rows.start, dtype=int), model.cone.block_sizes]
+    if not sizes.size:
+        return ""
+    first_rows = np.cumsum(sizes) - sizes
+    distance = np.hypot.reduceat(violations.distance[model.n :] * among, first_rows)
+    error = np.maximum.reduceat(violations.error[model.n :] * among, first_rows)
+    ranking = np.argsort(-error, kind="stable")[:_MOST_NAMED]
+    worst = ranking[error[ranking] > max(least, _LEAST_SHARE * error.max())]
+    names = ", ".join(f"{model.describe_block(first_rows[k])} by {distance[k]:.3g}" for k in worst)
     return names and f"Violated most: {names}."
 
 
@@ -95,7 +116,7 @@ def _first_not_finite(model: Model, instance: Instance, outcome: Outcome) -> str
     elif (bad := _not_finite(point.gradient)).size:
         what = f"The derivative of the objective f in x[{bad[0]}]"
     else:
-        hessian = evaluator.expand(outcome.x, 1.0).hessian.tocoo()
+        hessian = evaluator.expand(outcome.x, y=1.0).hessian.tocoo()
         what = "A second derivative" + "".join(f" in x[{hessian.row[k]}]" for k in _not_finite(hessian.data)[:1])
     return f"{what} is NaN or infinite at the start."
 

@@ -1,6 +1,7 @@
 """The sizes that residuals are measured by: the first table of "The verdict" in docs/results.md.
 
-runtime/problem/sizes.c computes the same independently. All is in the user's units, and J is the Jacobian of c.
+runtime/problem/sizes.c computes the same independently. All is in the user's units. J is the Jacobian of c, H the
+Hessian of the Lagrangian, and y the multipliers.
 """
 
 from __future__ import annotations
@@ -8,13 +9,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..model.evaluator import Expansion
-from ..model.expressions import Indices, Vector
-from ..model.instance import Instance
-from ..model.model import Model
-from ..model.ties import ties_of
+from ..model.expressions import Vector
+from .rows import Rows
 
 _LEAST_SIZE = 1e-6  # where every term vanishes, a variable, a row or f counts as this large
 _LEAST_BESIDE_OTHERS = 1e-3  # a variable counts as at least this large once any other is
@@ -23,77 +21,59 @@ _MOST_OVER_VARIATION = 1e4  # the floor of F is no more than this many times the
 
 @dataclass(frozen=True)
 class RowSizes:
-    """Each is over the rows [x; c]."""
+    """What the point alone decides. Both are over [x; c]."""
 
-    terms: Vector  # A
+    terms: Vector  # A: |x_j| for a variable, and |c_i| + the sum over j of |J_ij x_j| for a row of c
     size: Vector  # X for each variable, then S for each row of c
 
 
 @dataclass(frozen=True)
 class ForceSizes:
-    force: Vector  # T, over x
-    curvature: Vector  # the magnitudes on the diagonal of the Lagrangian's Hessian
-    price: Vector  # P, over the rows [x; c]
+    """What the multipliers decide as well."""
+
+    force: Vector  # T, over x: the sum of the magnitudes that make up each entry of the Lagrangian's gradient
+    curvature: Vector  # |H_jj|, over x
+    price: Vector  # P, over [x; c]: what one unit of a row's slack is worth
+    variation: float  # V: how much f changes when each variable moves by its size, or by 1 if that is more
     objective: float  # F
 
 
-class Sizer:
-    """Measures points of one instance."""
+def measure_rows(rows: Rows, point: Expansion) -> RowSizes:
+    slopes, x_terms = np.abs(point.jacobian.data), np.abs(point.x)
+    c_terms = np.abs(point.c) + rows.by_row(slopes * x_terms[rows.entry_column])
 
-    def __init__(self, model: Model, instance: Instance) -> None:
-        patterns = model.derivatives()
-        self._n, self._m, self._ties = model.n, model.m, ties_of(model)
-        self._row, self._column = patterns.jacobian_row.astype(np.intp), patterns.jacobian_column.astype(np.intp)
-        self.is_settled = _settled_rows(model, instance, self._row, self._column)
+    # X_j is |x_j|. A variable that happens to be near zero counts as large as it would be to match the terms of one of
+    # its rows, which is A_i / |J_ij|, but not as more than 1.
+    matching = np.full(rows.n, np.clip(x_terms.max(), _LEAST_SIZE, _LEAST_BESIDE_OTHERS))
+    np.fmax.at(matching, rows.entry_column, c_terms[rows.entry_row] / np.where(slopes > 0, slopes, np.inf))
+    x_size = np.maximum(x_terms, np.minimum(matching, 1.0))
 
-    def rows(self, point: Expansion) -> RowSizes:
-        slopes, magnitudes = np.abs(point.jacobian.data), np.abs(point.x)
-        terms = self._add_up(point, slopes, magnitudes)
-
-        # A variable that happens to be near zero counts as large as it would be to match the terms of one of its rows.
-        reach = np.full(self._n, np.clip(magnitudes.max(), _LEAST_SIZE, _LEAST_BESIDE_OTHERS))
-        np.fmax.at(reach, self._column, terms[self._row] / np.where(slopes > 0, slopes, np.inf))
-        x_size = np.maximum(magnitudes, reach.clip(max=1.0))
-
-        # A row without variables has no terms to go by, and counts as at least 1.
-        row_size = np.maximum(self._add_up(point, slopes, x_size), np.where(self.is_settled, 1.0, _LEAST_SIZE))
-        return RowSizes(np.concatenate([magnitudes, terms]), np.concatenate([x_size, self._ties.tied(row_size)]))
-
-    def forces(self, point: Expansion, multipliers: Vector, x_size: Vector) -> ForceSizes:
-        n, slopes = self._n, np.abs(point.jacobian.data)
-        from_rows = np.bincount(self._column, slopes * np.abs(multipliers[n:])[self._row], n)
-        force = np.abs(point.gradient) + np.abs(multipliers[:n]) + from_rows
-
-        # A row's price is the largest multiplier that would outweigh the forces on none of its variables, or else 1.
-        x_price, leverage = np.maximum(1.0, force), np.zeros(self._m)
-        np.fmax.at(leverage, self._row, slopes / x_price[self._column])
-        row_price = np.divide(1.0, leverage, out=np.full(self._m, np.inf), where=leverage > 0).clip(min=1.0)
-
-        curvature = np.abs(point.hessian.diagonal())
-        objective = _objective_size(point, curvature, x_size)
-        return ForceSizes(force, curvature, np.concatenate([x_price, row_price]), objective)
-
-    def _add_up(self, point: Expansion, slopes: Vector, x_size: Vector) -> Vector:
-        """|c_i| + the sum over j of |J_ij| x_size_j"""
-        return np.abs(point.c) + np.bincount(self._row, slopes * x_size[self._column], self._m)
+    # S_i is A_i with X in place of |x|. A row without variables has no terms to go by, and counts as at least 1.
+    c_size = np.abs(point.c) + rows.by_row(slopes * x_size[rows.entry_column])
+    c_size = np.maximum(c_size, np.where(rows.is_settled, 1.0, _LEAST_SIZE))
+    return RowSizes(np.concatenate([x_terms, c_terms]), np.concatenate([x_size, rows.ties.tied(c_size)]))
 
 
-def _objective_size(point: Expansion, curvature: Vector, x_size: Vector) -> float:
-    """|f|, unless that is mostly a constant or nearly zero."""
-    slope, span = np.abs(point.gradient), np.maximum(1.0, x_size)
-    if not slope.any():
-        return 1.0
+def measure_forces(rows: Rows, point: Expansion, multipliers: Vector, sizes: RowSizes) -> ForceSizes:
+    slope, curvature = np.abs(point.gradient), np.abs(point.hessian.diagonal())
+    force = slope + np.abs(multipliers[: rows.n]) + rows.by_column(np.abs(rows.pulls(point, multipliers)))
+
+    # P_j is max(1, T_j). A row's price is the largest multiplier that would outweigh that on none of its variables,
+    # the least P_j / |J_ij|, or else 1.
+    x_price, c_price = np.maximum(1.0, force), np.full(rows.m, np.inf)
+    np.fmin.at(c_price, rows.entry_row, x_price[rows.entry_column] / np.abs(point.jacobian.data))
+    price = np.concatenate([x_price, np.maximum(1.0, c_price)])
+
+    x_size = sizes.size[: rows.n]
+    span = np.maximum(1.0, x_size)
     variation = float((slope + curvature * span) @ span)
     largest_term = float(((slope + curvature * x_size) * x_size).max())
+    objective = _objective_size(point.f, variation, largest_term) if slope.any() else 1.0
+    return ForceSizes(force, curvature, price, variation, objective)
+
+
+def _objective_size(f: float, variation: float, largest_term: float) -> float:
+    """|f|, unless that is mostly a constant or nearly zero."""
+    without_constant = min(abs(f), variation)
     floor = min(_LEAST_SIZE, _MOST_OVER_VARIATION * variation)
-    return max(min(abs(point.f), variation), min(largest_term, 1.0), floor)
-
-
-def _settled_rows(model: Model, instance: Instance, row: Indices, column: Indices) -> NDArray[np.bool_]:
-    """For each row of c: no variable that can move enters it, nor the rest of its block."""
-    is_free = (instance.lower != instance.upper)[column]
-    is_settled, blocks = np.bincount(row[is_free], minlength=model.m) == 0, model.cone.block_sizes
-    if blocks.size:
-        whole = np.logical_and.reduceat(is_settled[model.cone_rows], np.cumsum(blocks) - blocks)
-        is_settled[model.cone_rows] = whole.repeat(blocks)
-    return is_settled
+    return max(without_constant, min(largest_term, 1.0), floor)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .outcome import Outcome, Record
+from .outcome import Outcome
 
 # IPOPT's nearest return status, and CasADi's unified one.
 _RETURN_STATUSES = {
@@ -24,8 +24,7 @@ _RETURN_STATUSES = {
 
 def stats_of(outcome: Outcome) -> dict[str, Any]:
     return_status, unified = _RETURN_STATUSES[outcome.status]
-    history = outcome.history
-    records = history if isinstance(history, list) else list(map(Record.from_row, history.tolist()))
+    records = outcome.records()
     return {
         "success": outcome.status == "solved",
         "status": outcome.status,

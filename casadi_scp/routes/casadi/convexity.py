@@ -62,13 +62,23 @@ class Convexifier:
 
     def _factor_sparse(self, entries: Vector) -> Solve | None:
         self._matrix.data[:] = entries
-        try:
-            factors = splu(self._matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        except RuntimeError:  # singular
+        solve = factor_with_inertia(self._matrix, self._border)
+        if solve is None:
             return None
-        if (factors.perm_r != factors.perm_c).any() or (~(factors.U.diagonal() > 0)).sum() != self._border:
-            return None
-        return lambda force: factors.solve(np.concatenate([force, np.zeros(self._border)]))[: force.size]
+        return lambda force: solve(np.concatenate([force, np.zeros(self._border)]))[: force.size]
+
+
+def factor_with_inertia(matrix: sparse.csc_matrix, negative: int) -> Solve | None:
+    """None unless the symmetric matrix has this many negative eigenvalues, and the rest are positive.
+
+    With every pivot on the diagonal, LU is LDL', and the pivots have the signs of the eigenvalues.
+    """
+    try:
+        factors = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:  # singular
+        return None
+    is_symmetric = (factors.perm_r == factors.perm_c).all()
+    return factors.solve if is_symmetric and (~(factors.U.diagonal() > 0)).sum() == negative else None
 
 
 def _next_shift(shift: float, last: float) -> float:

@@ -13,7 +13,8 @@ from ...model.expressions import Expression, Indices, Vector, nonzeros
 from ...model.memory import require_memory
 from .callbacks import BlockDiagonal, plain_callback
 from .layout import Layout
-from .penalty import Penalty, ScaledProblem
+from .penalty import Penalty
+from .problem import ScaledProblem
 
 
 class PenaltyGraph:

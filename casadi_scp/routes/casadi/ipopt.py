@@ -18,7 +18,9 @@ from .callbacks import plain_callback, reraising
 from .graph import PenaltyGraph
 from .ipopt_model import ModelCallbacks, ScaledModel
 from .layout import Layout
-from .penalty import Observer, Point, ScaledProblem
+from .penalty import Point
+from .problem import ScaledProblem
+from .subsolver import Observer
 
 _MOST_IDLE_STEPS, _MOST_FLAT_STEPS = 30, 4
 _SETTINGS = {

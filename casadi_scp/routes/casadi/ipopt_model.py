@@ -13,7 +13,8 @@ from ...model.expressions import Vector
 from .callbacks import BufferCallback, plain_callback
 from .graph import model_patterns
 from .layout import Layout
-from .penalty import Point, ScaledProblem
+from .penalty import Point
+from .problem import ScaledProblem
 
 _Outputs = list[Callable[[], Any]]
 

@@ -21,6 +21,12 @@ class Layout:
 
     Which bounds are equal or infinite changes from call to call. So each row of g appears three times, as an equality
     and as two inequalities, and a call switches off the copies that it does not need.
+
+    Attributes:
+        source: For each row of r, its row of c. The order is g, h, g's lower sides, g's upper sides, the user's cones.
+        equalities, lower_sides, upper_sides, user_cones: Those parts of r. The first has both g and h.
+        sides: Both kinds of sides.
+        conic, cone: All of r but the equalities, and the cone that it lies in.
     """
 
     def __init__(self, model: Model, barrier: Barrier) -> None:
@@ -31,7 +37,10 @@ class Layout:
         self.cone = Product([Nonnegative(2 * model.n_g), model.cone])
         self.equalities = slice(0, model.cone_rows.start)
         self.conic = slice(model.cone_rows.start, self.source.size)
-        self.sides = slice(self.conic.start, self.conic.start + 2 * model.n_g)  # all lower bounds, then all upper
+        self.lower_sides = slice(self.conic.start, self.conic.start + model.n_g)
+        self.upper_sides = slice(self.lower_sides.stop, self.lower_sides.stop + model.n_g)
+        self.sides = slice(self.lower_sides.start, self.upper_sides.stop)
+        self.user_cones = slice(self.sides.stop, self.source.size)
         self._envelope = lru_cache(_REMEMBERED)(partial(Envelope, self.cone, barrier))
 
     def envelope(self, u: Vector, mu: float) -> Envelope:
@@ -42,10 +51,11 @@ class Envelope:
     """The least value of mu Phi(z) + ||u - (0, z)||^2 / 2 and its derivatives in u, from one spectral decomposition."""
 
     def __init__(self, cone: Product, barrier: Barrier, u: bytes, mu: float) -> None:
+        """`u` is a vector over r, as bytes so that it can be a key of the cache."""
         self._cone, self._barrier, self._mu = cone, barrier, mu
         entries = np.frombuffer(u)
-        self._count = entries.size - cone.dim
-        self._equalities, self._spectrum = entries[: self._count], cone._spectrum(entries[self._count :])
+        self._n_equalities = entries.size - cone.dim
+        self._equalities, self._spectrum = entries[: self._n_equalities], cone._spectrum(entries[self._n_equalities :])
         self._z = barrier._solve_or_project(self._spectrum.eigenvalues, cone.trace_weight, mu)
 
     @cached_property
@@ -63,5 +73,5 @@ class Envelope:
     def slopes(self, predicted: Vector) -> list[Blocks]:
         """The derivative of the conic part of `excess`; with the log barrier, its secant towards `predicted`."""
         if self._mu and self._barrier is BARRIERS["log"]:
-            return secant_slopes(self._cone, self._spectrum, self._z.shift, -predicted[self._count :], self._mu)
+            return secant_slopes(self._cone, self._spectrum, self._z.shift, -predicted[self._n_equalities :], self._mu)
         return self._spectrum.jacobian(-self._z.shift, -self._z.shift_slope)

@@ -9,7 +9,8 @@ import numpy as np
 from ...algebra.arrays import EPSILON
 from ...model.expressions import Vector
 from .newton import NewtonStep
-from .penalty import Point, ScaledProblem
+from .penalty import Point
+from .problem import ScaledProblem
 
 # Shares of the decrease that the slope promises.
 _SUFFICIENT, _GOOD, _LINEAR = 0.1, 0.3, 0.9
@@ -75,7 +76,7 @@ class LineSearch:
         slope += float((point.implied - point.multipliers) @ step.row_change)
         change = step.row_change[equalities]
         self._aim, square = point.rows[equalities] + change, float(change @ change)
-        rho, share = point.penalty.rho, problem.share(point.penalty)
+        rho, share = point.penalty.rho, problem.softness(point.penalty)
         # Where the rest of the Hessian is concave along the step, the penalty must outweigh that twice.
         if square:
             share = min(1.0, max(share, 2 * (1 + slope / (rho * square))))
@@ -88,7 +89,7 @@ class LineSearch:
     def run(self) -> tuple[Point, Trial] | None:
         if not self.slope < 0:
             return None
-        reach = _LONGEST_STEP * max(1.0, np.abs(self._point.x).max()) / self._size
+        reach = _LONGEST_STEP * self._problem.extent(self._point.x).max() / self._size
         length = min(1.0, reach)
         for trials in range(_MOST_TRIALS):
             trial = self._bent(length)

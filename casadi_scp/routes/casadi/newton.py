@@ -15,7 +15,8 @@ from .callbacks import plain_callback, reraising
 from .convexity import Convexifier, Solve
 from .graph import PenaltyGraph, matrix, model_patterns
 from .layout import Layout
-from .penalty import Point, ScaledProblem
+from .penalty import Point
+from .problem import ScaledProblem
 
 
 @dataclass(frozen=True)

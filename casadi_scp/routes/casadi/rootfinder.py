@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from .layout import Layout
 from .line_search import BoundBarrier, LineSearch
 from .newton import NewtonSystem
-from .penalty import Observer, Point, ScaledProblem
+from .penalty import Point
+from .problem import ScaledProblem
+from .subsolver import Observer
 
 _MOST_IDLE_STEPS = 3
 
@@ -23,7 +23,7 @@ class RootfinderSubsolver:
         shift, damping, idle = 0.0, 0.0, 0
         for _ in range(steps):
             pressure = problem.gradient(point.expansion, point.predicted, penalty.weight)
-            diagonal = bounds.curvature(point.x, pressure) + damping + _least_damping(point)
+            diagonal = bounds.curvature(point.x, pressure) + damping + _least_damping(problem, point)
             force = bounds.gradient(point.x)
             step = self._system.step(problem, point, force, diagonal, shift)
             if step is None or (found := (search := LineSearch(bounds, step, force)).run()) is None:
@@ -43,6 +43,6 @@ class RootfinderSubsolver:
         return point
 
 
-def _least_damping(point: Point) -> float:
+def _least_damping(problem: ScaledProblem, point: Point) -> float:
     """Limits the step where P is flat, and where a barrier on an unbounded set would double x at every step."""
-    return 1e-6 * min(1.0, point.stationarity) / max(1.0, float(np.abs(point.x).max())) + 1e-8 * point.penalty.mu
+    return 1e-6 * min(1.0, point.stationarity) / float(problem.extent(point.x).max()) + 1e-8 * point.penalty.mu

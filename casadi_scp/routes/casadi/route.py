@@ -1,4 +1,7 @@
-"""One solve by IPOPT or the rootfinder: the start, the chosen algorithm, and what is tried when it stalls."""
+"""One solve by IPOPT or the rootfinder: the start, the chosen algorithm, what is tried when it stalls, and the status.
+
+The statuses follow the rules of runtime/methods/solve.c.
+"""
 
 from __future__ import annotations
 
@@ -9,10 +12,11 @@ from functools import partial
 import numpy as np
 
 from ...algebra import BARRIERS
-from ...analysis.certificate import Certificate, Certifier, almost_tolerance
-from ...analysis.farkas import prove_infeasibility
+from ...analysis.certificate import Certificate, almost_tolerance
+from ...analysis.farkas import refute_constant_row
 from ...analysis.outcome import Outcome
-from ...analysis.units import Units, units_at_start
+from ...analysis.rows import Rows
+from ...analysis.units import BOUND_MARGIN, Units, inside_bounds, units_at_start
 from ...model.evaluator import Evaluator, Expansion
 from ...model.expressions import Vector
 from ...model.instance import Instance
@@ -23,23 +27,28 @@ from .augmented_lagrangian import augmented_lagrangian
 from .interior_point import interior_point
 from .ipopt import IpoptSubsolver
 from .layout import Layout
-from .penalty import Penalty, Point, ScaledProblem, Subsolver
+from .penalty import Penalty, Point
+from .problem import ScaledProblem
 from .progress import Candidate, Finished, Progress
-from .restoration import minimize_violation
+from .restoration import Restoration
 from .rootfinder import RootfinderSubsolver
+from .saddle import is_saddle
 from .scaling import Scaling, stiffen_satisfied_cones
 from .search import Search
+from .subsolver import Subsolver
 
 _ALGORITHMS = {"al": augmented_lagrangian, "ipm": interior_point}
 _SUBSOLVERS: dict[str, Callable[[Layout], Subsolver]] = {"ipopt": IpoptSubsolver, "rootfinder": RootfinderSubsolver}
-_COLD_MARGIN = 1e-2
+_COLD_MARGINS = BOUND_MARGIN * 0.5 ** np.arange(29)  # one that would leave the model's domain is halved
 # In the fitted units, f and its multipliers grow with the number of constraints. Softer cones would let an iterate pass
 # through an obstacle, and stiffer ones make the first subproblem long.
 _CONE_RHO, _EQUALITY_RHO = 1e3, 1e8
 _WARM_MU = 1e-3  # relative to the error of the start
-_WARM_STEPS = 300
+_WARM_STEPS = 300  # after which a warm start gives way to a cold one
 _CLOSE_ENOUGH = 100  # times tol. A run that stalls this near is held up by rounding, and another would be too.
-_ATTEMPTS, _RETRY_RHO, _RETRY_MU = 3, 100.0, 100.0
+_ATTEMPTS = 3
+_RETRY_FACTOR = 100.0  # on rho or on mu, for the next attempt
+_SADDLE_NUDGE = 1e-2  # of a variable's extent
 
 
 class CasadiRoute:
@@ -63,121 +72,118 @@ def _new_subsolver(name: str, layout: Layout) -> Subsolver:
 
 
 class _Solve:
+    """Each `_run` method returns "stalled" or a verdict. Any other end of the solve raises `Finished`."""
+
     def __init__(self, layout: Layout, options: Options, subsolver: Subsolver, instance: Instance) -> None:
         self._layout, self._options, self._subsolver, self._instance = layout, options, subsolver, instance
-        model = layout.model
-        self._evaluator = Evaluator(model.derivatives(), instance.p)
-        self._is_affine = model.derivatives().affine
-        if instance.units is None:
-            units = units_at_start(model, instance, self._evaluator)
-        else:
-            units = Units.from_stacked(model, instance.units)
-        self._progress = Progress(model, options, Certifier(model, instance), units)
-        self._plain = self._search(Scaling.from_units(units))
+        self._rows, self._evaluator = Rows(layout.model, instance), Evaluator(layout.model.derivatives(), instance.p)
+        self._progress = Progress(self._rows, instance.x0, self._evaluator, options)
         self._witness: Candidate | None = None  # the point that shows infeasibility or unboundedness
-        self._cold_restart = False
+        self._is_cold = self._has_recovered = False
 
     def run(self) -> Outcome:
-        progress = self._progress
-        try:
-            status = self._warm_then_cold()
-        except Finished as end:
-            status = end.status
-        candidate = self._witness if status in ("infeasible", "unbounded", "not_finite") else progress.best
-        if status not in ("stopped", "unbounded") and progress.error <= self._options.tol:
-            status, candidate = "solved", progress.best
-        elif status == "stalled" and progress.error <= almost_tolerance(self._options):
-            status = "almost_solved"
-        elif status in ("max_iter", "max_time") and self._instance.multipliers is not None:
-            candidate = progress.latest  # one step of a longer iteration, which must go on from there
-        assert candidate is not None
-        outcome = progress.outcome(status, candidate)
-        outcome.cold_restart = self._cold_restart
-        return outcome
+        status = _status_of(self._run_warm_then_cold)
+        if status == "solved" and self._is_cold:
+            status = self._leave_saddle()
+        return self._outcome(status)
 
-    def _warm_then_cold(self) -> str:
-        if self._instance.multipliers is not None:
-            self._run_warm(self._instance.multipliers)
-            self._cold_restart = True
-        problem = self._plain.problem
-        x = problem.inside(self._instance.x0 / problem.scaling.x_unit, _COLD_MARGIN)
-        start = self._evaluator.expand(x * problem.scaling.x_unit)
-        if start.is_finite:
-            return self._run_cold(start)
-        unknown = Certificate(
-            **dict.fromkeys((field.name for field in fields(Certificate)), np.nan) | {"error": np.inf}
-        )
-        self._witness = Candidate(start, np.zeros(start.x.size + start.c.size), unknown, self._progress.certifier)
-        return "stalled" if self._progress.best else "not_finite"
+    def _run_warm_then_cold(self) -> str:
+        instance = self._instance
+        if instance.multipliers is not None:
+            units = self._fit_units() if instance.units is None else Units.from_stacked(self._rows.n, instance.units)
+            if units and self._run_warm(units, instance.multipliers) == "infeasible":
+                return "infeasible"
+        self._is_cold = True
+        units = self._fit_units()
+        start = self._cold_start(units) if units else None
+        if units is None or start is None:
+            return "stalled"
+        return self._run_cold(start) if self._begin(start, units) else "infeasible"
 
-    def _run_warm(self, multipliers: Vector) -> None:
-        """Returns only if the run has failed."""
-        options, (search, rho) = self._options, self._weighted()
-        problem = search.problem
-        x = problem.inside(self._instance.x0 / problem.scaling.x_unit, 0.0)
-        start = self._evaluator.expand(x * problem.scaling.x_unit, multipliers[x.size :])
+    def _fit_units(self) -> Units | None:
+        return units_at_start(self._rows, self._instance.x0, self._evaluator)
+
+    def _x0_inside(self, x_unit: Vector | float, margin: float) -> Vector:
+        """In the user's units."""
+        lower, upper = (bound[: self._rows.n] / x_unit for bound in (self._rows.lower, self._rows.upper))
+        return x_unit * inside_bounds(self._instance.x0 / x_unit, lower, upper, margin)
+
+    def _cold_start(self, units: Units) -> Expansion | None:
+        starts = (self._evaluator.expand(self._x0_inside(units.x, margin)) for margin in _COLD_MARGINS)
+        return next((start for start in starts if start.is_finite), None)
+
+    def _begin(self, start: Expansion, units: Units) -> bool:
+        """False if a row without variables fails, which no step can mend."""
+        self._progress.begin(start, units)
+        if (proof := refute_constant_row(self._rows, start, self._options.tol)) is not None:
+            self._witness = self._progress.candidate(start.x, proof)
+        return proof is None
+
+    def _run_warm(self, units: Units, multipliers: Vector) -> str:
+        """The first mu and epsilon shrink with the error of the start. Divergence is left to the cold run to judge."""
+        options, progress = self._options, self._progress
+        start = self._rows.without_curvature_on_bounds(self._evaluator.expand(self._x0_inside(1.0, 0.0)))
         if not start.is_finite:
-            return
-        given = self._progress.certify(start, multipliers)
-        distance = float(np.clip(given.certificate.error, 1e-8, 1.0))
-        mu, epsilon = self._first_mu(_WARM_MU * distance), options.epsilon * distance
-        self._progress.record(given, options.method, mu / problem.scaling.objective, rho, 0.0, 0.0)
-        if point := problem.start(problem.inside(x, 0.1 * epsilon), Penalty(problem.from_user(multipliers), rho, mu)):
+            return "stalled"
+        if not self._begin(start, units):
+            return "infeasible"
+        given, (search, rho) = progress.certify(start.x, multipliers), self._weighted_search()
+        error, problem = float(np.clip(given.error, 1e-8, 1.0)), search.problem
+        mu, epsilon = self._first_mu(_WARM_MU * error), options.epsilon * error
+        progress.record(given, options.method, mu * units.objective, rho, 0.0, 0.0)
+        penalty = Penalty(problem.from_user(multipliers), rho, mu)
+        if point := problem.start(problem.inside(start.x / problem.scaling.x_unit, 0.1 * epsilon), penalty):
             self._run_algorithm(search, point, epsilon, _WARM_STEPS)
+        return "stalled"
 
     def _run_cold(self, start: Expansion) -> str:
-        """After a stall: a larger rho from a feasible point, or else x0 again with its satisfied cones made stiff."""
-        options, progress, (search, rho) = self._options, self._progress, self._weighted()
+        """After a stall: a larger rho from a feasible point, or else `start` again with its satisfied cones stiff."""
+        options, progress, (search, rho) = self._options, self._progress, self._weighted_search()
+        restoration = Restoration(self._search(Scaling.from_units(progress.units)))
         origin, mu = start, self._first_mu(search.problem.balanced_mu(search.problem.rows(start.c), rho))
         enough = almost_tolerance(options) if options.acceptable_tol else _CLOSE_ENOUGH * options.tol
         for _ in range(_ATTEMPTS):
             first = search.problem.penalize(origin, Penalty(np.zeros(search.problem.factor.size), rho, mu))
-            diverged = self._run_algorithm(search, first, options.epsilon) == "unbounded"
-            if diverged and (progress.was_feasible or self._restore(start)):
+            has_diverged = self._run_algorithm(search, first, options.epsilon) == "unbounded"
+            if has_diverged and self._is_feasible(restoration, start):
                 self._witness = search.latest
                 return "unbounded"
             if progress.error <= enough:
                 break
-            feasible = self._restore(search.last.expansion) or self._restore(start)
-            if feasible:
-                origin, rho = feasible, _RETRY_RHO * rho
-            elif self._witness and self._is_affine:
+            self._has_recovered = True
+            if feasible := restoration.find_feasible_point(search.last.expansion, start):
+                origin, rho = self._evaluator.expand(feasible.expansion.x), _RETRY_FACTOR * rho
+            elif restoration.has_proof:
                 break
             else:
-                origin, mu = start, _RETRY_MU * mu
+                origin, mu = start, _RETRY_FACTOR * mu
                 search = self._search(stiffen_satisfied_cones(self._layout.model, search.problem.scaling, start))
-        return "infeasible" if self._witness and not progress.was_feasible else "stalled"
+        self._witness = witness = restoration.witness
+        if witness is None or progress.was_feasible:
+            return "stalled"
+        return "stalled" if progress.best and progress.rank(progress.best) > progress.rank(witness) else "infeasible"
 
-    def _restore(self, start: Expansion) -> Expansion | None:
-        """A feasible point. Of the infeasible stationary points met instead, the least violating is kept."""
-        if self._witness and self._is_affine:  # it is a proof
-            return None
-        verdict, point = minimize_violation(self._plain, start)
-        if verdict == "infeasible" and (witness := self._evidence(self._plain.latest)):
-            self._witness = min(witness, self._witness or witness, key=lambda each: each.infeasibility)
-        return point.expansion if verdict == "feasible" else None
+    def _is_feasible(self, restoration: Restoration, start: Expansion) -> bool:
+        """Diverging iterates show unboundedness only if the problem has a feasible point."""
+        if self._progress.was_feasible:
+            return True
+        found = restoration.find_feasible_point(start)
+        return found is not None and found.infeasibility <= self._options.tol
 
-    def _evidence(self, stationary: Candidate) -> Candidate | None:
-        """Affine constraints are infeasible only with a Farkas proof, which becomes the multipliers."""
-        if not self._is_affine:
-            return stationary
-        point, certifier = stationary.expansion, self._progress.certifier
-        proof = prove_infeasibility(self._layout.model, self._instance, certifier, point, stationary.multipliers)
-        return None if proof is None else Candidate(point, proof, certifier(point, proof), certifier)
-
-    def _weighted(self) -> tuple[Search, float]:
-        """The search with its first rho. Unless the user gives one rho for all rows, equalities weigh more than cones.
-
-        A stiff equality costs a Newton step nothing, and a long chain of dynamics needs it. A stiff cone is a sharp
-        kink.
-        """
-        if self._options.rho:
-            return self._plain, self._options.rho
-        scaling = replace(self._plain.problem.scaling, equalities=(_EQUALITY_RHO / _CONE_RHO) ** 0.5)
-        return self._search(scaling), _CONE_RHO
+    def _leave_saddle(self) -> str:
+        """One more run, from beside a saddle, may find a lower point. The status is then that run's."""
+        progress, problem = self._progress, self._search(Scaling.from_units(self._progress.units)).problem
+        solution, unit = progress.best, problem.scaling.x_unit
+        if solution is None or not is_saddle(problem, solution):
+            return "solved"
+        start = self._evaluator.expand(unit * problem.nudged(solution.expansion.x / unit, _SADDLE_NUDGE))
+        if not start.is_finite or len(progress.history) > self._options.max_iter:
+            return "solved"
+        progress.holds_saddle = True
+        status = _status_of(partial(self._run_cold, start))
+        return "solved" if progress.holds_saddle and status not in ("stopped", "unbounded") else status
 
     def _run_algorithm(self, search: Search, point: Point, epsilon: float, steps: float = np.inf) -> str:
-        """Gives "stalled" or "unbounded". Any other end of the run is the end of the solve."""
         try:
             search.begin(point, steps)
             _ALGORITHMS[self._options.method](search, point, epsilon)
@@ -186,11 +192,62 @@ class _Solve:
                 raise
             return end.status
 
+    def _weighted_search(self) -> tuple[Search, float]:
+        """And its first rho. Unless the user gives one rho for all rows, equalities weigh more than cones.
+
+        A stiff equality costs a Newton step nothing, and a long chain of dynamics needs it. A stiff cone is a sharp
+        kink.
+        """
+        scaling = Scaling.from_units(self._progress.units)
+        if self._options.rho:
+            return self._search(scaling), self._options.rho
+        return self._search(replace(scaling, equalities=(_EQUALITY_RHO / _CONE_RHO) ** 0.5)), _CONE_RHO
+
+    def _search(self, scaling: Scaling) -> Search:
+        problem = ScaledProblem(self._layout, self._rows, self._instance.x0, self._evaluator, scaling)
+        return Search(problem, self._subsolver, self._progress, self._options)
+
     def _first_mu(self, default: float) -> float:
         if self._options.method == "al":
             return 0.0
         return self._options.mu / self._progress.units.objective if self._options.mu else default
 
-    def _search(self, scaling: Scaling) -> Search:
-        problem = ScaledProblem(self._layout, self._instance, self._evaluator, scaling)
-        return Search(problem, self._subsolver, self._progress, self._options)
+    def _outcome(self, status: str) -> Outcome:
+        """The status that the best point deserves, and the point that goes with it."""
+        progress, is_warm = self._progress, self._instance.multipliers is not None
+        is_cut_short = status in ("max_iter", "max_time")
+        chosen = self._witness if status in ("infeasible", "unbounded") else progress.best
+        if chosen is None:
+            return self._not_finite()
+        if (status == "stalled" or is_cut_short) and chosen.error <= self._options.tol:
+            status = "solved"
+        elif status == "stalled" and chosen.error <= almost_tolerance(self._options):
+            status = "almost_solved"
+        elif is_cut_short and is_warm:
+            chosen = progress.latest or chosen  # one step of a longer iteration, which must go on from there
+        return Outcome(
+            status=status,
+            x=chosen.expansion.x,
+            multipliers=chosen.multipliers,
+            f=chosen.f,
+            c=chosen.expansion.c,
+            certificate=chosen.assessment.certificate,
+            iterations=max(0, len(progress.history) - 1),
+            history=progress.history,
+            recovered=self._has_recovered,
+            cold_restart=is_warm and self._is_cold,
+            units=progress.units.stacked,
+        )
+
+    def _not_finite(self) -> Outcome:
+        x = self._x0_inside(1.0, BOUND_MARGIN)
+        f, c = self._evaluator.values(x)
+        unknown = Certificate(**{field.name: np.nan for field in fields(Certificate)} | {"error": np.inf})
+        return Outcome("not_finite", x, np.zeros(x.size + c.size), f, c, unknown, 0, [])
+
+
+def _status_of(run: Callable[[], str]) -> str:
+    try:
+        return run()
+    except Finished as end:
+        return end.status

@@ -15,7 +15,7 @@ import casadi_scp as scp
 from casadi_scp.algebra import Product
 from casadi_scp.extension import library
 from casadi_scp.routes import choice
-from casadi_scp.routes.casadi import route as casadi_route
+from casadi_scp.routes.casadi import restoration
 
 
 @pytest.fixture(params=CASADI_ROUTES)
@@ -100,9 +100,14 @@ def test_a_warm_solve_that_is_cut_short_returns_its_latest_point(route):
     assert_array_equal(sol.x, points[-1])
 
 
+def held_up_by_rounding():
+    """The square of no floating-point number is 2."""
+    x = ca.SX.sym("x", 4)
+    return {"x": x, "f": ca.dot(ca.DM([1, 2, 3]), x[:3]), "h": (x[3] + 1) ** 2 - 2}, [scp.soc(np.pi, x[:3] - 0.1)]
+
+
 def test_acceptable_tol_ends_a_solve_that_has_stopped_improving(route):
-    x = ca.SX.sym("x", 3)
-    problem = {"x": x, "f": ca.dot(ca.DM([1, 2, 3]), x)}, [scp.soc(np.pi, x - 0.1)]
+    problem = held_up_by_rounding()
     patient, content = (scp.solve(*problem, tol=1e-30, acceptable_tol=given, **route) for given in (None, 1e-6))
     assert content.status == "almost_solved" and content.certificate.error <= 1e-6
     assert content.iterations < patient.iterations
@@ -116,7 +121,7 @@ def test_affine_constraints_are_infeasible_only_with_a_farkas_proof(route, monke
     assert sol.status == "infeasible" and sigma[0] >= (1 - 1e-9) * np.linalg.norm(sigma[1:])
     assert_allclose(sigma[1:], lam, rtol=1e-8)
     assert_allclose(-3 * lam - sigma[0], 1)
-    monkeypatch.setattr(casadi_route, "prove_infeasibility", lambda *_: None)
+    monkeypatch.setattr(restoration, "prove_infeasibility", lambda *_: None)
     assert scp.solve(*problem, **route).status == "stalled"
 
 
@@ -135,8 +140,7 @@ def test_max_time_and_a_callback_stop_the_solve(route):
 
 
 def test_a_tolerance_below_rounding_gives_almost_solved(route):
-    x = ca.SX.sym("x", 3)
-    sol = scp.solve({"x": x, "f": ca.dot(ca.DM([1, 2, 3]), x)}, [scp.soc(np.pi, x - 0.1)], tol=1e-30, **route)
+    sol = scp.solve(*held_up_by_rounding(), tol=1e-30, **route)
     assert sol.status == "almost_solved"
     assert_allclose(sol.f, 0.6 - np.pi * np.sqrt(14), rtol=1e-9)
 
