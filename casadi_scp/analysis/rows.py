@@ -55,7 +55,8 @@ class Rows:
         upper = np.r_[instance.upper, np.zeros(model.n_h), np.full(model.cone.dim, np.inf)]
         width = upper - self.lower
         self.is_equality: Mask = (width < np.inf) & (width <= _SAME_BOUND * np.minimum(np.abs(self.lower), np.abs(upper)))
-        self.upper: Vector = np.where(self.is_equality, self.lower, upper)
+        self.upper: Vector = upper
+        upper[self.is_equality] = self.lower[self.is_equality]
 
         can_move = ~self.is_equality[: self.n]
         self.is_settled = self.is_free_of(self.entry_row[can_move[self.entry_column]])
@@ -75,11 +76,11 @@ class Rows:
 
     def by_row(self, entries: Vector) -> Vector:
         """Over c: the sums of numbers that are laid out as the Jacobian's nonzeros."""
-        return np.bincount(self.entry_row, entries, self.m)
+        return np.bincount(self.entry_row, entries, self.m).astype(float, copy=False)
 
     def by_column(self, entries: Vector) -> Vector:
         """The same over x."""
-        return np.bincount(self.entry_column, entries, self.n)
+        return np.bincount(self.entry_column, entries, self.n).astype(float, copy=False)
 
     def by_block(self, reduction: np.ufunc, values: NDArray[Any]) -> NDArray[Any]:
         """One number for each block, from one for each coordinate of `blocks`."""

@@ -20,9 +20,11 @@ from .ipopt_model import ModelCallbacks, ScaledModel
 from .layout import Layout
 from .penalty import Point
 from .problem import ScaledProblem
-from .subsolver import Observer
+from .progress import REAL_FALL
+from .subsolver import BOUND_GAP, Observer
 
-_MOST_IDLE_STEPS, _MOST_FLAT_STEPS = 30, 4
+_MOST_FLAT_STEPS = 4  # that change P by no more than its rounding, and do not lower the gradient
+_LEAST_ROOM = 1e-14  # between a start and its bounds
 _SETTINGS = {
     "print_level": 0,
     "sb": "yes",
@@ -40,13 +42,15 @@ _SETTINGS = {
     "mumps_pivot_order": 0,
     "mu_min": 1e-16,
     "warm_start_init_point": "yes",
-    "warm_start_bound_push": 1e-14,
-    "warm_start_bound_frac": 1e-14,
+    "warm_start_bound_push": _LEAST_ROOM,
+    "warm_start_bound_frac": _LEAST_ROOM,
     "warm_start_mult_bound_push": 1e-14,
 }
 
 
 class IpoptSubsolver:
+    """IPOPT's unknowns are the scaled x and s, and its constraints are c(x) - s = 0."""
+
     def __init__(self, layout: Layout) -> None:
         n, m = layout.model.n, layout.model.m
         unknowns, weight, y = ca.MX.sym("unknowns", n + m), ca.MX.sym("weight"), ca.MX.sym("y", m)
@@ -76,21 +80,17 @@ class IpoptSubsolver:
         self._ipopt = BoundFunction(ca.nlpsol("subproblem", "ipopt", nlp, settings))
 
     def minimize(self, problem: ScaledProblem, start: Point, epsilon: float, steps: int, observe: Observer) -> Point:
-        """IPOPT's filter need not descend on P. When it strays, it starts again from the lowest point."""
-        model = ScaledModel(problem, start)
+        """IPOPT's filter need not descend on P, so unless an iterate meets `epsilon` the result is the lowest one."""
+        model, m = ScaledModel(problem, start), problem.layout.model.m
         descent = _Descent(model, epsilon, steps, observe)
+        unknowns = np.r_[start.x, problem.scaling.rows * start.expansion.c]
         parameters = self._graph.pack(problem, start.penalty, -problem.factor * problem.offset)
-        free = np.full(problem.layout.model.m, np.inf)
-        bounds = np.r_[problem.lower, -free], np.r_[problem.upper, free]
-        for restarts in range(steps):
-            origin = descent.restart()
-            unknowns = np.r_[origin.x, problem.scaling.rows * origin.expansion.c]
-            on_bounds = np.r_[_bound_multipliers(problem, origin, 0.1 * epsilon), np.zeros(free.size)]
-            y = problem.scatter(origin.multipliers if restarts else origin.predicted) / problem.scaling.rows
-            with self._model.showing(model):
-                self._watcher.run(descent.visit, self._ipopt, unknowns, parameters, *bounds, 0.0, 0.0, on_bounds, y)
-            if descent.is_over or restarts and descent.best is origin:
-                break
+        lower, upper = np.r_[problem.lower, np.full(m, -np.inf)], np.r_[problem.upper, np.full(m, np.inf)]
+        on_bounds = np.r_[_bound_multipliers(problem, start, BOUND_GAP * epsilon), np.zeros(m)]
+        on_rows = problem.scatter(start.predicted) / problem.scaling.rows
+        inputs = unknowns, parameters, lower, upper, 0.0, 0.0, on_bounds, on_rows  # in the order of `nlpsol`
+        with self._model.showing(model):
+            self._watcher.run(descent.visit, self._ipopt, *inputs)
         return descent.best
 
 
@@ -98,41 +98,39 @@ class _Descent:
     """Follows IPOPT's iterates through one subproblem."""
 
     def __init__(self, model: ScaledModel, epsilon: float, steps: int, observe: Observer) -> None:
-        self._model, self._epsilon, self._steps, self._observe = model, epsilon, steps, observe
-        self.best, self._value = model.latest, model.problem.value_at(model.latest)
-        self.is_over = False
-
-    def restart(self) -> Point:
-        self._idle, self._flat, self._at_start = 0, 0, True
-        return self.best
+        self._model, self._epsilon, self._steps_left, self._observe = model, epsilon, steps, observe
+        self.best, self._best_value = model.latest, model.problem.value_at(model.latest)
+        self._is_at_start, self._flat_steps = True, 0
 
     def visit(self, unknowns: Vector, y: Vector) -> bool:
-        """Whether IPOPT should stop at this iterate."""
+        """Whether IPOPT should stop at this iterate. `y` holds the multipliers of c(x) - s."""
         problem, best = self._model.problem, self.best
-        if self._at_start:
-            self._at_start = False
+        if self._is_at_start:
+            self._is_at_start = False
             return False
         point = self._model.move_to(unknowns[: best.x.size], y)
         if point is None:
             return True
         self._observe(point, 0.0, 0.0)
-        value = problem.value_at(point)
+        self._steps_left -= 1
+
+        value, is_solved = problem.value_at(point), point.stationarity <= self._epsilon
         # Where rounding hides the change of P, the gradient decides.
-        flat, solved = abs(value - self._value) <= problem.noise(best, self._value), point.stationarity <= self._epsilon
-        if solved or (point.stationarity < 0.9 * best.stationarity if flat else value < self._value):
-            self.best, self._value, self._idle, self._flat = point, value, 0, 0
+        is_flat = abs(value - self._best_value) <= problem.noise(best, self._best_value)
+        is_better = point.stationarity < REAL_FALL * best.stationarity if is_flat else value < self._best_value
+        if is_solved or is_better:
+            self.best, self._best_value, self._flat_steps = point, value, 0
         else:
-            self._idle, self._flat = self._idle + 1, self._flat + flat
-        self._steps -= 1
-        self.is_over = solved or self._steps <= 0 or self._flat >= _MOST_FLAT_STEPS
-        return self.is_over or self._idle >= _MOST_IDLE_STEPS
+            self._flat_steps += is_flat
+        return is_solved or self._steps_left <= 0 or self._flat_steps >= _MOST_FLAT_STEPS
 
 
 def _bound_multipliers(problem: ScaledProblem, point: Point, product: float) -> Vector:
     """What presses on the nearer bound, but no less than a barrier with this complementarity product would give."""
     below, above = point.x - problem.lower, problem.upper - point.x
-    side, room = np.where(below <= above, -1.0, 1.0), np.minimum(below, above)
-    return side * np.maximum(-side * point.gradient * (room < 1), product / np.maximum(room, 1e-14))
+    sign, room = np.where(below <= above, -1.0, 1.0), np.minimum(below, above)
+    pressure = -sign * point.gradient * (room < 1)
+    return sign * np.maximum(pressure, product / np.maximum(room, _LEAST_ROOM))
 
 
 class _Watcher:

@@ -36,7 +36,7 @@ class ScaledProblem:
         self.lower, self.upper = rows.lower[:n] / scaling.x_unit, rows.upper[:n] / scaling.x_unit
         self._origin = self.inside(x0 / scaling.x_unit)
 
-        lower, upper, is_equality = (each[n:][source] for each in (rows.lower, rows.upper, rows.is_equality))
+        lower, upper, is_equality = rows.lower[n + source], rows.upper[n + source], rows.is_equality[n + source]
         self.sign, self.offset = np.ones(source.size), np.zeros(source.size)
         for copies, bound, sign in (
             (layout.equalities, lower, scaling.equalities * is_equality),

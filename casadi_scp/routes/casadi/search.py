@@ -112,8 +112,9 @@ class Search:
             point = self._call_subsolver(point, penalty, epsilon, _SHARP_STEPS)
             if point.stationarity <= epsilon or self._steps < last_step:
                 return point
-            most = self.problem.balanced_mu(self._start.rows, self._start.penalty.rho)
-            self._smoothing = min(most, point.stationarity)
+            # The gap of the smoothed problem is then at most the size of f. A wider one would undo the steps so far.
+            size_of_f = self.problem.scaling.objective * self.latest.assessment.objective_size
+            self._smoothing = min(size_of_f / max(1, self.progress.rows.degree), point.stationarity)
         smoothed = replace(penalty, mu=self._smoothing)
         return self._call_subsolver(point, smoothed, max(epsilon, self._smoothing), _MOST_STEPS)
 

@@ -8,6 +8,8 @@ from typing import Protocol
 from .penalty import Point
 from .problem import ScaledProblem
 
+BOUND_GAP = 0.1  # times epsilon: the weight of the barrier on the bounds on x, at least when a subproblem starts
+
 # Takes a point, the length of the step that led there and the shift of its Hessian. It may raise to end the solve.
 Observer = Callable[[Point, float, float], None]
 
