@@ -7,6 +7,8 @@ affine rows everywhere. Then y is a Farkas proof. Proofs are scaled so that thei
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
 from ..algebra.arrays import quiet
@@ -18,7 +20,7 @@ from .rows import Mask, Rows, values_of
 from .sizes import RowSizes, measure_rows
 
 _CANCELLATION = 1e-9  # the share of its own terms by which an entry of the gradient may miss zero
-_FAR_TERMS_SHARE = 1e-5  # far from the origin, a row's excess is doubted by this share of its terms, in place of S
+_FAR_TERMS_SHARE = 1e-5  # a row's excess is doubted beside S, but at most beside 1 plus this share of its terms
 _MOST_PASSES = 40
 
 
@@ -37,9 +39,9 @@ def prove_infeasibility(rows: Rows, point: Expansion, multipliers: Vector) -> Ve
     Each entry of the gradient must vanish beside its own terms, which no change of units affects. A gradient that is
     only small would not do, since feasible points can be any distance away. Rows are dropped until that holds.
     """
-    n, y, sizes = rows.n, multipliers.copy(), measure_rows(rows, point)
+    n, sizes = rows.n, measure_rows(rows, point)
+    y = _without_rounding(rows, point, multipliers, sizes)
     affordable = _excesses(rows, point, y).sum() / (2 * n)  # so that the bounds on x cost at most half of the excess
-    _cancel_rounding(rows, point, y, sizes)
     for _ in range(_MOST_PASSES):
         is_dropped = _balance_variables(rows, point, y, affordable) | _has_left_its_cone(rows, y, sizes)
         if not is_dropped.any():
@@ -57,9 +59,11 @@ def refute_constant_row(rows: Rows, point: Expansion, tol: float) -> Vector | No
     The multipliers are its part outside the bounds or the cone, over the square of that.
     """
     error = np.where(rows.is_settled, find_violations(rows, point).error[rows.n :], 0.0)
-    if not (error > tol).any() or not (error * constant_rows(rows) > tol).any():
+    if (error > tol).any():  # only then is it worth asking CasADi for the dependences
+        error *= constant_rows(rows)
+    if not (error > tol).any():
         return None
-    worst = rows.n + np.argmax(error * constant_rows(rows))
+    worst = rows.n + np.argmax(error)
     values, y = values_of(point), np.zeros(rows.n + rows.m)
     is_worst_block = (rows.heads == worst).repeat(rows.blocks.block_sizes)
     y[rows.in_blocks] = -rows.blocks.project(-values[rows.in_blocks]) * is_worst_block
@@ -87,20 +91,21 @@ def _excesses(rows: Rows, point: Expansion, y: Vector) -> Vector:
     return y * np.where(y == 0, 0.0, values_of(point) - rows.bound_of(y))
 
 
-def _cancel_rounding(rows: Rows, point: Expansion, y: Vector, sizes: RowSizes) -> None:
-    """Changes y so that, where only rounding is left of a variable's gradient, its last row takes that up.
+def _without_rounding(rows: Rows, point: Expansion, multipliers: Vector, sizes: RowSizes) -> Vector:
+    """Where only rounding is left of a variable's gradient, its last row takes that up, if that lies in a block.
 
     A matrix's multiplier is no more exact than its largest entries. So the gradient of a variable that meets only small
     ones may miss zero by more than their share. All is checked afterwards.
     """
-    jacobian, y_c, c_size = point.jacobian, y[rows.n :], sizes.size[rows.n :]
-    rounding = _CANCELLATION * np.abs(y_c * c_size).max(initial=0.0) / c_size
-    for first, end in zip(jacobian.indptr[:-1].tolist(), jacobian.indptr[1:].tolist(), strict=True):
+    jacobian, y, c_size = point.jacobian, multipliers[rows.n :].copy(), sizes.size[rows.n :]
+    rounding = _CANCELLATION * np.abs(y * c_size).max(initial=0.0) / c_size
+    for first, end in pairwise(jacobian.indptr.tolist()):
         slopes, met = jacobian.data[first:end], jacobian.indices[first:end]
         if met.size > 1 and not rows.is_scalar[rows.n + met[-1]]:
-            change = slopes @ y_c[met] / slopes[-1]
+            change = slopes @ y[met] / slopes[-1]
             if abs(change) < rounding[met[-1]]:
-                y_c[met[-1]] -= change
+                y[met[-1]] -= change
+    return np.concatenate([multipliers[: rows.n], y])
 
 
 def _balance_variables(rows: Rows, point: Expansion, y: Vector, affordable: float) -> Mask:

@@ -54,7 +54,9 @@ class Rows:
         self.lower[~self.is_scalar] = -np.inf
         upper = np.r_[instance.upper, np.zeros(model.n_h), np.full(model.cone.dim, np.inf)]
         width = upper - self.lower
-        self.is_equality: Mask = (width < np.inf) & (width <= _SAME_BOUND * np.minimum(np.abs(self.lower), np.abs(upper)))
+        self.is_equality: Mask = (width < np.inf) & (
+            width <= _SAME_BOUND * np.minimum(np.abs(self.lower), np.abs(upper))
+        )
         self.upper: Vector = upper
         upper[self.is_equality] = self.lower[self.is_equality]
 

@@ -165,6 +165,17 @@ def test_numpy_accepts_the_proof_of_the_runtime_and_no_spoilt_one(name):
     assert prove_infeasibility(rows, point, spoilt) is None
 
 
+def test_numpy_takes_the_rounding_off_the_small_entries_of_a_proof():
+    x = ca.SX.sym("x", 2)
+    cones = [scp.psd(ca.blockcat([[x[0] - 1, 0.1], [0.1, x[1]]])), scp.psd(ca.blockcat([[-x[0], 0.1], [0.1, -x[1]]]))]
+    sol = scp.solve({"x": x}, cones, max_iter=0)
+    rows, evaluator = rows_and_evaluator(sol)
+    exact = -np.array([0, 0, 1, -7e-4, 1e-6, 1, -7e-4, 1e-6])
+    rounded = exact + np.eye(8)[-1] * 1e-12
+    proof = prove_infeasibility(rows, evaluator.expand(np.ones(2)), rounded)
+    np.testing.assert_allclose(proof / -proof[2], exact, rtol=1e-9)
+
+
 @pytest.mark.parametrize("kind", ["row", "orthant", "cone", "block"])
 def test_both_refute_a_row_without_variables_alike(kind):
     x, p = ca.SX.sym("x", 2), ca.SX.sym("p")

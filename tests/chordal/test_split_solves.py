@@ -101,13 +101,17 @@ def test_the_certificate_is_that_of_the_whole_cone(max_iter):
     assert sol.certificate.multiplier_violation < 1e-10 and sol.success == (sol.certificate.error <= 1e-8)
 
 
-@pytest.mark.parametrize("pattern", ["band", "arrow", "random"])
-def test_the_multipliers_prove_the_whole_cone_infeasible(pattern):
-    nlp, cones = problem(pattern)
-    sol = scp.solve(nlp, cones, ubx=1, chordal=True)
+@pytest.mark.parametrize(
+    ("pattern", "n", "seed", "ubx"),
+    [("band", 24, 0, 1), ("arrow", 24, 0, 1), ("random", 24, 0, 1), ("cycle", 60, 2, 2)],
+)
+def test_the_multipliers_prove_the_whole_cone_infeasible(pattern, n, seed, ubx):
+    """Along the cycle, the multiplier fades to the rounding of its largest entries."""
+    nlp, cones = problem(pattern, n=n, seed=seed)
+    sol = scp.solve(nlp, cones, ubx=ubx, chordal=True)
     (sigma,), at_bounds = (
         sol.sigma,
-        ca.evalf(ca.substitute(cones[0].parts[0], ca.vertcat(nlp["x"], nlp["p"]), np.r_[np.ones(24), 0])),
+        ca.evalf(ca.substitute(cones[0].parts[0], ca.vertcat(nlp["x"], nlp["p"]), np.r_[np.full(n, ubx), 0])),
     )
     assert sol.status == "infeasible" and "Farkas" in sol.message and np.linalg.eigvalsh(sigma)[0] > -1e-10
     assert sol.lam_x == pytest.approx(sigma.diagonal(), abs=1e-8)

@@ -23,6 +23,7 @@ from .problem import ScaledProblem
 from .progress import REAL_FALL
 from .subsolver import BOUND_GAP, Observer
 
+_MOST_IDLE_STEPS = 30  # after which IPOPT has strayed
 _MOST_FLAT_STEPS = 4  # that change P by no more than its rounding, and do not lower the gradient
 _LEAST_ROOM = 1e-14  # between a start and its bounds
 _SETTINGS = {
@@ -80,27 +81,46 @@ class IpoptSubsolver:
         self._ipopt = BoundFunction(ca.nlpsol("subproblem", "ipopt", nlp, settings))
 
     def minimize(self, problem: ScaledProblem, start: Point, epsilon: float, steps: int, observe: Observer) -> Point:
-        """IPOPT's filter need not descend on P, so unless an iterate meets `epsilon` the result is the lowest one."""
-        model, m = ScaledModel(problem, start), problem.layout.model.m
+        """IPOPT's filter need not descend on P. When it strays, it starts again from the lowest point."""
+        model = ScaledModel(problem, start)
         descent = _Descent(model, epsilon, steps, observe)
+        self._run(model, descent, start.predicted, epsilon)
+        origin = None
+        while not descent.is_over and descent.best is not origin:
+            origin = descent.best
+            self._run(model, descent, origin.multipliers, epsilon)
+        return descent.best
+
+    def _run(self, model: ScaledModel, descent: _Descent, multipliers: Vector, epsilon: float) -> None:
+        """One call of IPOPT, from the best point and these multipliers over r."""
+        problem, start, m = model.problem, descent.restart(), model.problem.layout.model.m
         unknowns = np.r_[start.x, problem.scaling.rows * start.expansion.c]
         parameters = self._graph.pack(problem, start.penalty, -problem.factor * problem.offset)
         lower, upper = np.r_[problem.lower, np.full(m, -np.inf)], np.r_[problem.upper, np.full(m, np.inf)]
         on_bounds = np.r_[_bound_multipliers(problem, start, BOUND_GAP * epsilon), np.zeros(m)]
-        on_rows = problem.scatter(start.predicted) / problem.scaling.rows
+        on_rows = problem.scatter(multipliers) / problem.scaling.rows
         inputs = unknowns, parameters, lower, upper, 0.0, 0.0, on_bounds, on_rows  # in the order of `nlpsol`
         with self._model.showing(model):
             self._watcher.run(descent.visit, self._ipopt, *inputs)
-        return descent.best
 
 
 class _Descent:
-    """Follows IPOPT's iterates through one subproblem."""
+    """Follows IPOPT's iterates through one subproblem.
+
+    Attributes:
+        best: The iterate that meets epsilon, or else the one with the lowest P.
+        is_over: Epsilon is met, the steps are spent, or rounding hides all progress.
+    """
 
     def __init__(self, model: ScaledModel, epsilon: float, steps: int, observe: Observer) -> None:
         self._model, self._epsilon, self._steps_left, self._observe = model, epsilon, steps, observe
         self.best, self._best_value = model.latest, model.problem.value_at(model.latest)
-        self._is_at_start, self._flat_steps = True, 0
+        self._least_soft_value = np.inf
+        self.is_over = False
+
+    def restart(self) -> Point:
+        self._is_at_start, self._idle_steps, self._flat_steps = True, 0, 0
+        return self.best
 
     def visit(self, unknowns: Vector, y: Vector) -> bool:
         """Whether IPOPT should stop at this iterate. `y` holds the multipliers of c(x) - s."""
@@ -113,16 +133,24 @@ class _Descent:
             return True
         self._observe(point, 0.0, 0.0)
         self._steps_left -= 1
+        self._idle_steps += 1
 
         value, is_solved = problem.value_at(point), point.stationarity <= self._epsilon
         # Where rounding hides the change of P, the gradient decides.
         is_flat = abs(value - self._best_value) <= problem.noise(best, self._best_value)
         is_better = point.stationarity < REAL_FALL * best.stationarity if is_flat else value < self._best_value
         if is_solved or is_better:
-            self.best, self._best_value, self._flat_steps = point, value, 0
+            self.best, self._best_value, self._idle_steps, self._flat_steps = point, value, 0, 0
         else:
             self._flat_steps += is_flat
-        return is_solved or self._steps_left <= 0 or self._flat_steps >= _MOST_FLAT_STEPS
+        # Long steps along curved equalities raise P, but that is no straying if it falls without their stiffness.
+        miss, penalty = point.rows[problem.layout.equalities], point.penalty
+        soft_value = value - (1 - problem.softness(penalty)) * penalty.rho * float(miss @ miss) / 2
+        if soft_value < self._least_soft_value:
+            self._least_soft_value, self._idle_steps = soft_value, 0
+
+        self.is_over = is_solved or self._steps_left <= 0 or self._flat_steps >= _MOST_FLAT_STEPS
+        return self.is_over or self._idle_steps >= _MOST_IDLE_STEPS
 
 
 def _bound_multipliers(problem: ScaledProblem, point: Point, product: float) -> Vector:

@@ -33,7 +33,7 @@ from .progress import Candidate, Finished, Progress
 from .restoration import Restoration
 from .rootfinder import RootfinderSubsolver
 from .saddle import is_saddle
-from .scaling import Scaling, stiffen_satisfied_cones
+from .scaling import Scaling, limit_slopes, stiffen_satisfied_cones
 from .search import Search
 from .subsolver import Subsolver
 
@@ -98,7 +98,7 @@ class _Solve:
         start = self._cold_start(units) if units else None
         if units is None or start is None:
             return "stalled"
-        return self._run_cold(start) if self._begin(start, units) else "infeasible"
+        return self._run_cold(start) if self._begin(start, limit_slopes(self._rows, units, start)) else "infeasible"
 
     def _fit_units(self) -> Units | None:
         return units_at_start(self._rows, self._instance.x0, self._evaluator)

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...analysis.rows import Rows
 from ...analysis.units import Units
 from ...model.evaluator import Expansion
 from ...model.expressions import Vector
 from ...model.model import Model
 
 _STIFFNESS = 1024.0
+_STEEPEST = 1e7  # the largest slope of a scaled row at a cold start. Its square leaves a Newton matrix some digits.
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,17 @@ class Scaling:
     @classmethod
     def from_units(cls, units: Units) -> Scaling:
         return cls(units.x, 1 / units.rows, 1 / units.objective)
+
+
+def limit_slopes(rows: Rows, units: Units, start: Expansion) -> Units:
+    """Raises the unit of a row that is steep at the start. A product is flat on the bounds, where the fit was made.
+
+    The penalty squares that slope, and unlike a Newton step on the row it does not cancel it.
+    """
+    slopes = np.abs(start.jacobian.data) * units.x[rows.entry_column] / units.rows[rows.entry_row]
+    excess = np.ones(rows.m)
+    np.fmax.at(excess, rows.entry_row, slopes / _STEEPEST)
+    return replace(units, rows=units.rows * rows.ties.tied(excess))
 
 
 def stiffen_satisfied_cones(model: Model, scaling: Scaling, start: Expansion) -> Scaling:
