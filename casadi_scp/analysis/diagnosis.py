@@ -14,6 +14,7 @@ from .farkas import constant_rows
 from .outcome import Outcome
 from .rows import Mask, Rows
 
+_NEAR = 1e-4  # up to this error, points compare by their error and not by f or their violation
 _MOST_NAMED, _LEAST_SHARE = 5, 1e-3  # violations to name, and the share of the worst that each must reach
 _PHASES = {"ipm": "the interior point method", "al": "the augmented Lagrangian", "restoration": "restoration"}
 _ADVICE = {
@@ -71,6 +72,8 @@ def _account_of_failure(model: Model, instance: Instance, outcome: Outcome) -> s
     culprits = _most_violated(Rows(model, instance), instance, outcome, USER_TOLERANCE)
     if instance.multipliers is not None and outcome.status != "stalled":
         point = "This is the latest point."
+    elif outcome.certificate.error <= _NEAR:
+        point = "This is the best point so far."
     else:
         point = "This is the least violating point so far." if culprits else "This is the best feasible point so far."
     remedy = (_IF_INFEASIBLE if culprits else _IF_FEASIBLE) if outcome.status == "stalled" else ""

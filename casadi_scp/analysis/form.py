@@ -10,17 +10,19 @@ from scipy import sparse
 
 from ..algebra import Nonnegative, Product
 from ..model.evaluator import Evaluator, Expansion
-from ..model.expressions import Vector
+from ..model.expressions import Indices, Vector
 from ..model.instance import Instance
 from ..model.model import SYMBOLIC_WORK, Model
 from .linear import ShiftedSystem, diagonal, multiplication, reciprocal, row_maxima
 from .outcome import Outcome
+from .rows import Rows, values_of
 
 _SHORTEST = 1e-6  # the length that stands in for x = 0
 _WIDEST = 1e3  # a variable's unit is at most this many times its size
 _SHARE = 1e-3  # of the largest work, for a variable's size to count as typical
 _BALANCING_PASSES = 12
-_PRIMAL_SHIFT, _DUAL_SHIFT = 1e-11, 1e-12
+_PRIMAL_SHIFT, _DUAL_SHIFT = 1e-11, 1e-12  # give a singular KKT matrix factors
+_SPECK = 1e-20
 
 
 @dataclass(frozen=True)
@@ -28,11 +30,11 @@ class Point:
     """A point of a `StandardForm`, in its units. The Lagrangian is f - duals . rows."""
 
     x: Vector
-    duals: Vector
+    duals: Vector  # -lambda, then sigma
     rows: Vector  # h, then G
-    gradient: Vector
-    jacobian: sparse.csr_matrix
-    hessian: sparse.csr_matrix
+    gradient: Vector  # of f
+    jacobian: sparse.csr_matrix  # of the rows
+    hessian: sparse.csr_matrix  # of the Lagrangian
 
     @cached_property
     def finite(self) -> bool:
@@ -43,10 +45,13 @@ class Point:
 class StandardForm:
     """The rows are the equalities, then each finite side of the other bounds, then the user's cones as written.
 
+    Row k is weights[k] * sign[k] * ([x; c][source[k]] - bound[k]), and its multiplier is one of `duals`.
+
     Attributes:
-        selection: Takes [x; c] to the rows, up to a constant.
-        bound_selection: Takes [lower; upper] to minus that constant.
-        lengths, energy: The units of x and of f.
+        equalities: How many rows are h. The rest are G, in `cone`.
+        selection: (rows, n + m). Takes [x; c] to the rows, up to a constant.
+        bound_selection: (rows, 2 (n + n_g)). Takes [lower; upper] to minus that constant.
+        x_unit, f_unit: The units of x and of f.
         start: The solver's own point.
     """
 
@@ -54,50 +59,44 @@ class StandardForm:
         self.model = model
         with SYMBOLIC_WORK:
             self._evaluator = Evaluator(model.exact_derivatives(), instance.p)
-        y, n, count = outcome.multipliers, model.n, instance.lower.size
-        lower, upper = (np.r_[bound, np.zeros(model.n_h)] for bound in (instance.lower, instance.upper))
-        equal, low, high = (
-            np.flatnonzero(mask)
-            for mask in (lower == upper, (lower < upper) & (lower > -np.inf), (lower < upper) & (upper < np.inf))
-        )
-        self.equalities = equal.size
-        self.cone = Product([Nonnegative(low.size + high.size), *model.cone.cones])
-        self._source = source = np.r_[equal, low, high, lower.size + np.arange(model.cone.dim)]
-        sign = np.repeat([1.0, -1.0, 1.0], [equal.size + low.size, high.size, model.cone.dim])
-        selection = sparse.csr_matrix((sign, (np.arange(source.size), source)), (source.size, y.size))
-        offset = sign * np.r_[lower[equal], lower[low], upper[high], np.zeros(model.cone.dim)]
-        duals = -(selection @ y)
-        sides = slice(equal.size, source.size - model.cone.dim)
-        duals[sides] = duals[sides].clip(min=0)
+        source, sign, bound, self.equalities = _list_rows(Rows(model, instance))
+        sides = slice(self.equalities, source.size - model.cone.dim)
+        self._source, self.cone = source, Product([Nonnegative(sides.stop - sides.start), *model.cone.cones])
 
-        point = self._evaluator.expand(outcome.x, y[n:])
-        jacobian = abs(selection @ _with_identity(point))
-        self.lengths, self.energy = self._units(point, jacobian.T @ self._envelope(duals))
-        rows = selection @ np.r_[point.x, point.c] - offset
-        weights = self._row_weights(np.maximum(np.abs(rows), row_maxima(jacobian @ diagonal(self.lengths))))
-        self.selection, self._offset = diagonal(weights) @ selection, weights * offset
-        self.start = self._scaled(point, duals / (self.energy * weights))
+        # In the user's units.
+        signed = sparse.csr_matrix((sign, (np.arange(source.size), source)), (source.size, model.n + model.m))
+        point = self._evaluator.expand(outcome.x, outcome.multipliers[model.n :])
+        rows = signed @ values_of(point) - sign * bound
+        duals = -(signed @ outcome.multipliers)
+        duals[sides] = duals[sides].clip(min=0)  # a row's one multiplier belongs to one of its sides
+
+        slopes = abs(signed @ _with_identity(point))
+        self.x_unit, self.f_unit = _units_at(point, slopes.T @ self._envelope(duals))
+        weights = self._row_weights(np.maximum(np.abs(rows), row_maxima(slopes @ diagonal(self.x_unit))))
+        self.selection, self._offset = diagonal(weights) @ signed, weights * sign * bound
+        self.start = self._scaled(point, duals / (self.f_unit * weights))
 
         # Of two equal bounds, the one that the multiplier pushes against moves the row, as in nlpsol.
-        (bounded,) = np.nonzero(source < count)
-        is_upper = np.where(bounded < equal.size, duals[bounded] < 0, sign[bounded] < 0)
-        self.bound_selection = sparse.csr_matrix(
-            ((sign * weights)[bounded], (bounded, source[bounded] + count * is_upper)), (source.size, 2 * count)
-        )
+        n_bounded = model.n + model.n_g
+        (bounded,) = np.nonzero(source < n_bounded)
+        is_upper = np.where(bounded < self.equalities, duals[bounded] < 0, sign[bounded] < 0)
+        places = bounded, source[bounded] + n_bounded * is_upper
+        self.bound_selection = sparse.csr_matrix(((sign * weights)[bounded], places), (source.size, 2 * n_bounded))
 
     def at(self, x: Vector, duals: Vector) -> Point:
-        return self._scaled(self._evaluator.expand(self.lengths * x, self.multipliers(duals)[self.model.n :]), duals)
+        return self._scaled(self._evaluator.expand(self.x_unit * x, self.multipliers(duals)[self.model.n :]), duals)
 
     def derivatives(self, x: Vector) -> tuple[Vector, sparse.csc_matrix]:
         """The gradient of f and the Jacobian of c, in the user's units."""
-        point = self._evaluator.expand(self.lengths * x)
+        point = self._evaluator.expand(self.x_unit * x)
         return point.gradient, point.jacobian
 
     def multipliers(self, duals: Vector) -> Vector:
         """The user's multipliers, over [x; c]."""
-        return -self.energy * (self.selection.T @ duals)
+        return -self.f_unit * (self.selection.T @ duals)
 
     def in_cone(self, rows: Vector) -> Vector:
+        """G from the rows, or sigma from the duals."""
         return rows[self.equalities :]
 
     def residual(self, point: Point) -> Vector:
@@ -106,42 +105,36 @@ class StandardForm:
         return np.r_[point.gradient - point.jacobian.T @ point.duals, point.rows[: self.equalities], products]
 
     def linearize(self, point: Point, G: Vector, sigma: Vector) -> tuple[ShiftedSystem, sparse.csr_matrix]:
-        """The Jacobian of `residual` in (x, duals), and that of its lower part in the rows, at this G and sigma."""
+        """The Jacobian of `residual` in (x, duals), and that of its lower part in the rows, at this G and sigma.
+
+        The first is [H, -J'; L(sigma) J, L(G)], where L(u) is the matrix of v -> u∘v. On the equalities, L(sigma) is 1
+        and L(G) is 0. The second is L(sigma).
+        """
         in_rows = multiplication(self.cone, sigma, np.ones(self.equalities))
         # Where G and sigma both vanish, the speck leaves the constraint inactive instead of undetermined.
-        in_duals = multiplication(self.cone, G + 1e-20 * self.cone.identity(), np.zeros(self.equalities))
+        in_duals = multiplication(self.cone, G + _SPECK * self.cone.identity(), np.zeros(self.equalities))
         matrix = sparse.bmat([[point.hessian, -point.jacobian.T], [in_rows @ point.jacobian, in_duals]], "csr")
         shift = sparse.block_diag([_PRIMAL_SHIFT * sparse.identity(point.x.size), _DUAL_SHIFT * in_rows], "csr")
         return ShiftedSystem(matrix, shift), in_rows
 
     def describe(self, eigenvalue: int) -> str:
         """The user's name for the constraint that an eigenvalue of G belongs to."""
-        ranks = np.cumsum([0, *(cone.rank for cone in self.cone.cones)])
-        factor = int(np.searchsorted(ranks, eigenvalue, side="right")) - 1
-        row = int(self.in_cone(self._source)[self.cone.offsets[factor] + eigenvalue - ranks[factor]])
+        firsts = np.cumsum([0, *(cone.rank for cone in self.cone.cones)])  # the first eigenvalue of each factor
+        factor = int(np.searchsorted(firsts, eigenvalue, side="right")) - 1
+        # Eigenvalue k of an orthant is its row k. For any other cone, each of its rows gives the same name.
+        row = int(self._source[self.equalities + self.cone.offsets[factor] + eigenvalue - firsts[factor]])
         return f"the bound on x[{row}]" if row < self.model.n else self.model.describe_block(row - self.model.n)
 
     def _scaled(self, point: Expansion, duals: Vector) -> Point:
-        lengths = diagonal(self.lengths)
+        x_unit = diagonal(self.x_unit)
         return Point(
-            x=point.x / self.lengths,
+            x=point.x / self.x_unit,
             duals=duals,
-            rows=self.selection @ np.r_[point.x, point.c] - self._offset,
-            gradient=self.lengths * point.gradient / self.energy,
-            jacobian=self.selection @ _with_identity(point) @ lengths,
-            hessian=lengths @ point.hessian @ lengths / self.energy,
+            rows=self.selection @ values_of(point) - self._offset,
+            gradient=self.x_unit * point.gradient / self.f_unit,
+            jacobian=self.selection @ _with_identity(point) @ x_unit,
+            hessian=x_unit @ point.hessian @ x_unit / self.f_unit,
         )
-
-    @staticmethod
-    def _units(point: Expansion, constraint_forces: Vector) -> tuple[Vector, float]:
-        """Each variable's unit is the step that changes the Lagrangian's terms as much as any variable's value does."""
-        force, stiffness = np.abs(point.gradient) + constraint_forces, np.abs(point.hessian.diagonal())
-        size = np.abs(point.x) + _SHORTEST
-        work = force * size + stiffness * size**2
-        energy = float(work.max()) or 1.0
-        # A variable on which little force acts has no such step, and borrows the typical size of the others.
-        typical = np.exp(np.log(size[~(work < _SHARE * work.max())]).mean())
-        return 1 / (force / energy + np.sqrt(stiffness / energy) + 1 / (_WIDEST * (size + typical))), energy
 
     def _spread(self, logarithms: Vector) -> Vector:
         """From logarithms on the diagonal of each block, sqrt(a_i a_j) at (i, j): the scalings that keep the cone."""
@@ -153,12 +146,43 @@ class StandardForm:
         return np.r_[sizes[: self.equalities], self._spread(np.log(self.in_cone(sizes) + 1e-300))]
 
     def _row_weights(self, sizes: Vector) -> Vector:
-        """Weights that bring the rows to size 1. Each row and column of a matrix has a unit of its own."""
+        """Weights that bring the rows to size 1. Each row and column of a matrix has a unit of its own.
+
+        The diagonal of M∘M holds the squared norms of the rows of M, so each pass divides row and column i by the
+        root of that norm.
+        """
         logarithms = np.zeros(self.cone.dim)
         for _ in range(_BALANCING_PASSES):
             scaled = self._spread(logarithms) * self.in_cone(sizes)
             logarithms += 0.5 * np.log(reciprocal(self.cone.product(scaled, scaled)))
         return np.r_[reciprocal(sizes[: self.equalities]), self._spread(logarithms)]
+
+
+def _list_rows(rows: Rows) -> tuple[Indices, Vector, Vector, int]:
+    """`source`, `sign` and `bound` of a `StandardForm`, and its number of equalities."""
+    first_in_cone = rows.n + rows.model.cone_rows.start
+    lower, upper, is_equality = rows.lower[:first_in_cone], rows.upper[:first_in_cone], rows.is_equality[:first_in_cone]
+    equal = np.flatnonzero(is_equality)
+    low, high = (np.flatnonzero(~is_equality & np.isfinite(side)) for side in (lower, upper))
+    conic = np.arange(first_in_cone, rows.n + rows.m)
+    sign = np.repeat([1.0, -1.0, 1.0], [equal.size + low.size, high.size, conic.size])
+    bound = np.r_[lower[equal], lower[low], upper[high], np.zeros(conic.size)]
+    return np.r_[equal, low, high, conic], sign, bound, equal.size
+
+
+def _units_at(point: Expansion, constraint_forces: Vector) -> tuple[Vector, float]:
+    """The units of x and of f.
+
+    That of f is the most work that the Lagrangian's terms do over any variable's value. That of a variable is the step
+    over which its own terms do as much.
+    """
+    force, stiffness = np.abs(point.gradient) + constraint_forces, np.abs(point.hessian.diagonal())
+    size = np.abs(point.x) + _SHORTEST
+    work = force * size + stiffness * size**2
+    f_unit = float(work.max()) or 1.0
+    # A variable on which little force acts has no such step, and borrows the typical size of the others.
+    typical = np.exp(np.log(size[~(work < _SHARE * work.max())]).mean())
+    return 1 / (force / f_unit + np.sqrt(stiffness / f_unit) + 1 / (_WIDEST * (size + typical))), f_unit
 
 
 def _with_identity(point: Expansion) -> sparse.csr_matrix:

@@ -13,11 +13,12 @@ from ..algebra import Cone
 from ..model.expressions import Vector
 from ..model.memory import require_memory
 
-_PROBE_ENTRIES = 2**20
+_PROBE_ENTRIES = 2**20  # in one batch of products
 _DENSE_ROW = 40  # at this many nonzeros in the mean row, a sparse factor fills in and LAPACK is faster
-_LARGEST_DENSE = 6000
+_LARGEST_DENSE = 6000  # rows
 _REFINEMENTS = 20
-_CONSISTENT = 1e-6
+# Refinement ends at the first residual, or when that keeps the second share. Up to the third, a solution exists.
+_EXACT, _LEVEL, _CONSISTENT = 1e-12, 0.7, 1e-6
 
 
 def diagonal(values: Vector) -> sparse.csr_matrix:
@@ -38,12 +39,13 @@ def reciprocal(sizes: Vector) -> Vector:
 def multiplication(cone: Cone, u: Vector, leading: Vector) -> sparse.csr_matrix:
     """The matrix of v -> u∘v, after the diagonal entries `leading`. One product gives a column of every block."""
     sizes = cone.block_sizes
-    start = (np.cumsum(sizes) - sizes).repeat(sizes)
-    place = np.arange(cone.dim) - start
+    start = (np.cumsum(sizes) - sizes).repeat(sizes)  # for each coordinate: the first of its block
+    place = np.arange(cone.dim) - start  # and its number within that block
     entries = [(leading, np.arange(leading.size), np.arange(leading.size))]
     widest, batch = sizes.max(initial=0), 1 + _PROBE_ENTRIES // max(1, cone.dim)
     for first in range(0, widest, batch):
-        columns = cone.product(u, place == np.arange(first, min(widest, first + batch))[:, None])
+        probes = place == np.arange(first, min(widest, first + batch))[:, None]  # each is one at one place
+        columns = cone.product(u, probes)
         probe, row = np.nonzero(columns)
         entries.append((columns[probe, row], leading.size + row, leading.size + start[row] + first + probe))
     values, row, column = map(np.concatenate, zip(*entries, strict=True))
@@ -51,7 +53,10 @@ def multiplication(cone: Cone, u: Vector, leading: Vector) -> sparse.csr_matrix:
 
 
 class ShiftedSystem:
-    """Solves with `matrix` through the LU factors of `matrix + shift`, which must be regular."""
+    """Solves with `matrix` through the LU factors of `matrix + shift`, which must be regular.
+
+    Each row is first divided by its largest entry.
+    """
 
     def __init__(self, matrix: sparse.spmatrix, shift: sparse.spmatrix) -> None:
         size = matrix.shape[0]
@@ -68,6 +73,7 @@ class ShiftedSystem:
                 self._factors = splu(shifted.tocsc())
 
     def solve_shifted(self, right: Vector) -> Vector:
+        """For one vector, with `matrix + shift` itself."""
         return self._substitute(self._weights[:, 0] * right, False)
 
     def solve(self, right: Vector, transposed: bool = False) -> tuple[Vector, bool]:
@@ -79,7 +85,7 @@ class ShiftedSystem:
             solution += self._substitute(residual, transposed)
             residual = right - matrix @ solution
             error, last = (np.abs(residual) * scale).max(initial=0.0), error
-            if not 1e-12 < error < 0.7 * last:
+            if not _EXACT < error < _LEVEL * last:
                 break
         return self._weights * solution if transposed else solution, bool(error <= _CONSISTENT)
 

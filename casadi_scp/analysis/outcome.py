@@ -47,17 +47,9 @@ class Record:
     @classmethod
     def from_row(cls, row: Sequence[float]) -> Record:
         """Reads a row laid out as `scp_record`: these fields in order, the certificate's spliced in."""
-        return cls(
-            int(row[0]),
-            PHASES[int(row[1])],
-            row[2],
-            Certificate(*row[3:-5]),
-            row[-5],
-            row[-4],
-            row[-3],
-            row[-2],
-            row[-1],
-        )
+        iteration, phase, f, *residuals, multiplier_norm, mu, rho, step, regularization = row
+        certificate = Certificate(*residuals)
+        return cls(int(iteration), PHASES[int(phase)], f, certificate, multiplier_norm, mu, rho, step, regularization)
 
     def at(self, model: Model, x: Vector, c: Vector, multipliers: Vector) -> Record:
         """This record with copies of the iterate's vectors. `multipliers` are over [x; c]."""
@@ -107,7 +99,7 @@ class Outcome:
     recovered: bool = False  # a stalled run was followed by restoration
     cold_restart: bool = False  # a warm start was abandoned
     timings: dict[str, float] = field(default_factory=dict)
-    units: Vector | None = None  # stacked, for the next warm start
+    units: Vector | None = None  # of [x; c; f], for the next warm start
 
     def records(self) -> list[Record]:
         history = self.history

@@ -50,7 +50,7 @@ def parameter_curvature(model: Model, x: Vector, p: Vector, multipliers: Vector,
 
 
 def _function(model: Model, name: str, formula: Callable[..., Expression]) -> ca.Function:
-    """The Function (x, p, multipliers of c, a direction in p) -> formula."""
+    """The Function (x, p, multipliers of c, a direction v in p) -> formula(x, p, f, c, the Lagrangian, v)."""
 
     def build() -> ca.Function:
         values = model.derivatives().values

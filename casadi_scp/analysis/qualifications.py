@@ -18,8 +18,9 @@ from .linear import ShiftedSystem, diagonal, multiplication
 from .outcome import Route
 from .refinement import NEGLIGIBLE, Refinement, settled
 
-_INDEPENDENT, _INTERIOR = 1e-7, 1e-6
-_MOST_ITERATIONS = 30
+_INDEPENDENT, _INTERIOR = 1e-7, 1e-6  # the least singular value, and the least depth, that are not zero
+_STEADY = 1e-3  # a margin is taken as it is if the last step changed its data by less than this share of it
+_MOST_ITERATIONS, _LEVEL = 30, 0.999  # inverse iteration ends when its value keeps this share
 _BALANCE = 1e-4  # keeps the pivots off the identity block, whose elimination would square the condition number
 
 
@@ -53,17 +54,27 @@ def qualify(refinement: Refinement, route_for: Callable[[Model], Route]) -> tupl
         doubts.append(f"the status is {refinement.status!r}, and they are defined at a solution")
     if refinement.weak and refinement.form.model.n_user < refinement.form.model.n:
         doubts.append("a split matrix is judged by its cliques, which can fail where the whole matrix does not")
+
     independence = _at_limit(refinement, lambda point: _independence(refinement, point))
     nondegenerate = independence > _INDEPENDENT
+
+    # Robinson's condition: Dh is onto, and a direction along h = 0 leads inside the cone. Nondegeneracy implies it.
     surjectivity = _at_limit(refinement, lambda point: _surjectivity(point.jacobian[: refinement.form.equalities]))
     depth = 0.0
     if nondegenerate or surjectivity > _INDEPENDENT:
-        depth = _at_limit(
-            refinement, lambda point: _depth(refinement, point, route_for, [] if nondegenerate else doubts)
-        )
+        doubts_of_depth = [] if nondegenerate else doubts  # they count only where the verdict rests on the depth
+        depth = _at_limit(refinement, lambda point: _depth(refinement, point, route_for, doubts_of_depth))
+
     complementarity = float(refinement.margins.min(initial=1.0))
-    verdicts = nondegenerate, nondegenerate or depth > _INTERIOR, complementarity > NEGLIGIBLE
-    return Qualifications(*verdicts, independence, min(surjectivity, depth), complementarity), doubts
+    qualifications = Qualifications(
+        nondegenerate=nondegenerate,
+        robinson=nondegenerate or depth > _INTERIOR,
+        strictly_complementary=complementarity > NEGLIGIBLE,
+        nondegeneracy_margin=independence,
+        robinson_margin=min(surjectivity, depth),
+        complementarity_margin=complementarity,
+    )
+    return qualifications, doubts
 
 
 def _at_limit(refinement: Refinement, margin: Callable[[Point], float]) -> float:
@@ -73,7 +84,7 @@ def _at_limit(refinement: Refinement, margin: Callable[[Point], float]) -> float
     overlaps = slice(refinement.form.model.n_user, None)  # they need not be unique, and so need not settle
     drift = point.jacobian[:, overlaps] @ (point.x - neighbour.x)[overlaps]
     change = np.r_[(point.jacobian - neighbour.jacobian).data, point.rows - neighbour.rows - drift]
-    if value > _INDEPENDENT and np.abs(change).max(initial=0.0) > 1e-3 * value:
+    if value > _INDEPENDENT and np.abs(change).max(initial=0.0) > _STEADY * value:
         value = float(settled(value, margin(neighbour)))
     return min(1.0, value)
 
@@ -100,6 +111,7 @@ def _independence(refinement: Refinement, point: Point) -> float:
 
 
 def _surjectivity(jacobian: sparse.csr_matrix) -> float:
+    """The least singular value of a matrix with no more rows than columns, and otherwise 0."""
     rows = jacobian.shape[0]
     return _least_singular_value(jacobian, sparse.csr_matrix((rows, rows)), lambda v: v) if rows else 1.0
 
@@ -107,7 +119,10 @@ def _surjectivity(jacobian: sparse.csr_matrix) -> float:
 def _least_singular_value(
     jacobian: sparse.csr_matrix, penalty: sparse.csr_matrix, restrict: Callable[[Vector], Vector]
 ) -> float:
-    """The least |J'v| over unit v in the null space of `penalty`, by inverse iteration on JJ' + penalty."""
+    """The least |J'v| over unit v in the null space of `penalty`, by inverse iteration on JJ' + penalty.
+
+    `restrict` projects onto that null space. The matrix is the Schur complement of the one that is factored.
+    """
     m, n = jacobian.shape
     system = ShiftedSystem(
         sparse.bmat([[_BALANCE * sparse.identity(n), jacobian.T], [jacobian, -penalty / _BALANCE]], "csr"),
@@ -118,7 +133,7 @@ def _least_singular_value(
         v = restrict(system.solve_shifted(np.r_[np.zeros(n), v])[n:])
         v /= np.linalg.norm(v)
         value, last = float(np.linalg.norm(jacobian.T @ v)), value
-        if not value < 0.999 * last:
+        if not value < _LEVEL * last:
             break
     return value if np.isfinite(value) else 0.0
 

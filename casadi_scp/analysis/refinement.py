@@ -20,15 +20,17 @@ from .form import Point, StandardForm
 from .outcome import Outcome
 
 _MOST_STEPS = 10
-_NEAR = 1e-3  # the scaled error up to which a point counts as near a solution
-_EXACT = 1e-12
-_CONVERGED = 1e-9
-NEGLIGIBLE = 1e-9
+_NEAR = 1e-3  # the certificate's error up to which a point counts as near a solution
+_EXACT, _CONVERGED = 1e-12, 1e-9  # residuals of the KKT equations: no step can lower it, and derivatives can rest on it
+_MOST_GROWTH = 100.0  # of that residual, in one step
+_SHORT_OF_BOUND = 0.999
+_SAFETY = 4.0  # a number counts only by what it has beyond this many times its uncertainty
+NEGLIGIBLE = 1e-9  # an eigenvalue, in the units of the form
 
 
 def settled(value: Any, before: Any) -> Any:
     """What is sure to remain of a value if it goes on changing as it did: 0 if it is on its way to 0."""
-    return np.maximum(0.0, value - 4 * np.abs(value - before))
+    return np.maximum(0.0, value - _SAFETY * np.abs(value - before))
 
 
 class Refinement:
@@ -74,6 +76,7 @@ class Refinement:
         return G, sigma
 
     def _iterate(self) -> None:
+        """Newton's method. Its matrix takes G and sigma inside their cone, which keeps it on the right branch."""
         form, n = self.form, self.point.x.size
         for _ in range(_MOST_STEPS):
             point = self.point
@@ -83,26 +86,30 @@ class Refinement:
                 return
             trial = form.at(point.x + step[:n], point.duals + step[n:])
             if not trial.finite:  # the model may be undefined on a bound itself
-                trial = form.at(point.x + 0.999 * step[:n], point.duals + 0.999 * step[n:])
+                trial = form.at(point.x + _SHORT_OF_BOUND * step[:n], point.duals + _SHORT_OF_BOUND * step[n:])
             if not trial.finite:
                 return
-            if self._error_at(trial) > max(100 * self.error, _CONVERGED):
+            if self._error_at(trial) > max(_MOST_GROWTH * self.error, _CONVERGED):
                 # No multiplier may exist. A short step still shows how far x is from its limit.
                 if np.abs(step[:n]).max() <= 1:
                     self.neighbour = trial
                 return
             self._move(point, trial)
-            if self.error <= _EXACT and ((self.inactive | self.binding).all() or self._error_at(point) <= _EXACT):
+            is_decided = (self.inactive | self.binding).all()
+            if self.error <= _EXACT and (is_decided or self._error_at(point) <= _EXACT):
                 return
 
     def _move(self, before: Point, point: Point) -> None:
+        """An eigenvalue is positive at the solution if it has settled, and is well above its partner."""
         self.neighbour, self.point, self.error = before, point, self._error_at(point)
-        (g, s), (old_g, old_s) = self._pairs(point), self._pairs(before)
-        slack, force = settled(g, old_g) - 4 * np.abs(s), settled(s, old_s) - 4 * np.abs(g)
+        (of_G, of_sigma), (of_G_before, of_sigma_before) = self._pairs(point), self._pairs(before)
+        slack = settled(of_G, of_G_before) - _SAFETY * np.abs(of_sigma)
+        force = settled(of_sigma, of_sigma_before) - _SAFETY * np.abs(of_G)
         self.inactive, self.binding = slack > NEGLIGIBLE, force > NEGLIGIBLE
         self.margins = np.maximum(slack, force).clip(min=0)
 
     def _pairs(self, point: Point) -> tuple[Vector, Vector]:
+        """The eigenvalues of G in ascending order, and those of sigma in descending order, within each block."""
         cone, in_cone = self.form.cone, self.form.in_cone
         return cone.eigenvalues(in_cone(point.rows)), -cone.eigenvalues(-in_cone(point.duals))
 

@@ -14,8 +14,8 @@ from .linear import diagonal, reciprocal, row_maxima
 from .parameters import parameter_curvature, parameter_jacobian
 from .refinement import NEGLIGIBLE, Refinement
 
-_NAMED = 3
-_TRUSTED = 1e-3
+_NAMED = 3  # constraints in one doubt
+_TRUSTED = 1e-3  # the relative error up to which a derivative raises no doubt
 
 
 class Data(NamedTuple):
@@ -35,29 +35,34 @@ class Results(NamedTuple):
 
 
 class Sensitivity:
-    """The KKT system, factored once. `doubts` lists the reasons why the solution may have no derivative."""
+    """The KKT system, factored once. `doubts` lists the reasons why the solution may have no derivative.
+
+    With R the residual of a `StandardForm` and u its scaled (x, duals), a change d of [p; bounds] moves u by the
+    solution of (dR/du) du = -forcing d, and [x; multipliers] by unscaling du.
+    """
 
     @quiet
     def __init__(self, refinement: Refinement) -> None:
         form, point = refinement.form, refinement.point
         self._model = model = form.model
-        n, lengths = model.n, diagonal(form.lengths)
-        self._at = form.lengths * point.x, refinement.p, form.multipliers(point.duals)
+        n, x_unit = model.n, diagonal(form.x_unit)
+        self._at = form.x_unit * point.x, refinement.p, form.multipliers(point.duals)  # x, p and multipliers
         self._system, in_rows = form.linearize(point, *refinement.complementary_pair())
+
+        # In the user's units: the Jacobians of the Lagrangian's gradient, c and f in p, and of f and c in x.
         in_p = parameter_jacobian(model, *self._at)
         self._gradient_in_p, self._c_in_p, self._f_in_p = in_p[:n], in_p[n:-1], in_p[-1]
         self._gradient, self._jacobian = form.derivatives(point.x)
         self._rows_in_p = form.selection[:, n:] @ self._c_in_p
 
-        # The residual's Jacobian in [p; bounds], and the map from the system's unknowns to [x; multipliers].
         self._forcing = sparse.bmat(
             [
-                [lengths @ self._gradient_in_p / form.energy, None],
+                [x_unit @ self._gradient_in_p / form.f_unit, None],
                 [in_rows @ self._rows_in_p, -in_rows @ form.bound_selection],
             ],
             "csc",
         )
-        self._unscaling = sparse.block_diag([lengths, -form.energy * form.selection.T], "csr")
+        self._unscaling = sparse.block_diag([x_unit, -form.f_unit * form.selection.T], "csr")
         self._finite = point.finite and bool(np.isfinite(in_p.data).all())
         self.doubts = self._diagnose(refinement)
 
@@ -83,15 +88,15 @@ class Sensitivity:
 
     @quiet
     def reverse(self, weight: Results, lam_p: Vector) -> tuple[Data, bool]:
-        """The transpose of `forward` and `forward_lam_p`."""
-        x = weight.x + self._gradient[:, None] * weight.f + self._jacobian.T @ weight.c
-        x -= self._gradient_in_p @ lam_p
-        multipliers = weight.multipliers.copy()
-        multipliers[self._model.n :] -= self._c_in_p @ lam_p
-        adjoint, exists = self._solve(self._unscaling.T @ np.vstack([x, multipliers]), transposed=True)
-        p, bounds = np.split(-(self._forcing.T @ adjoint), [self._model.n_p])
-        p += self._f_in_p.T @ weight.f + self._c_in_p.T @ weight.c
-        return Data(p - parameter_curvature(self._model, *self._at, lam_p), bounds), exists
+        """The transpose of `forward` and `forward_lam_p`. `lam_p` is the weight on that result."""
+        on_x = weight.x + self._gradient[:, None] * weight.f + self._jacobian.T @ weight.c
+        on_x -= self._gradient_in_p @ lam_p
+        on_multipliers = weight.multipliers.copy()
+        on_multipliers[self._model.n :] -= self._c_in_p @ lam_p
+        adjoint, exists = self._solve(self._unscaling.T @ np.vstack([on_x, on_multipliers]), transposed=True)
+        on_p, on_bounds = np.split(-(self._forcing.T @ adjoint), [self._model.n_p])
+        on_p += self._f_in_p.T @ weight.f + self._c_in_p.T @ weight.c
+        return Data(on_p - parameter_curvature(self._model, *self._at, lam_p), on_bounds), exists
 
     def _solve(self, right: Vector, transposed: bool = False) -> tuple[Vector, bool]:
         return self._system.solve(right, transposed) if self._finite else (np.nan * right, False)
@@ -101,6 +106,7 @@ class Sensitivity:
             return [f"the status is {refinement.status!r}, so this is not known to be a solution"]
         if not self._finite:
             return ["a derivative of the model is NaN or infinite there"]
+        # Two random probes: a force on x, and a change of p in which each entry has a like effect.
         # Redundant rows and overlaps make the system singular too, but any force on the user's x still has an answer.
         random, n = np.random.default_rng(0), self._model.n_user
         force = np.zeros((self._forcing.shape[0], 1))
@@ -109,8 +115,8 @@ class Sensitivity:
         direction = reciprocal(row_maxima(in_p.T)) * random.normal(size=self._model.n_p)
         response, exists = self._solve(force)
 
-        doubts, weak = [], refinement.weak
-        is_harmless = bool(weak) and n < self._model.n and self._ignores_weak_pairs(refinement, force, direction)
+        doubts, weak, is_split = [], refinement.weak, n < self._model.n
+        is_harmless = bool(weak) and is_split and self._ignores_weak_pairs(refinement, force, direction)
         if weak and not is_harmless:
             more = f" and {len(weak) - _NAMED} more" if len(weak) > _NAMED else ""
             doubts.append(f"strict complementarity fails at {', '.join(weak[:_NAMED])}{more}")
@@ -131,10 +137,8 @@ class Sensitivity:
         """
         form, point, n = refinement.form, refinement.point, self._model.n_user
         G, sigma = form.in_cone(point.rows), form.in_cone(point.duals)
-        gradient_change, row_change = (
-            self._forcing[: point.x.size, : direction.size] @ direction,
-            self._rows_in_p @ direction,
-        )
+        gradient_change = self._forcing[: point.x.size, : direction.size] @ direction
+        row_change = self._rows_in_p @ direction
 
         def response(is_free: NDArray[np.bool_]) -> Vector:
             slack = form.cone.spectral_map(G, lambda values: is_free * values.clip(min=NEGLIGIBLE))

@@ -130,3 +130,9 @@ def test_a_point_that_is_no_solution_gets_a_warning():
         scp.solve({"x": x, "f": x}, [scp.soc(1, x)], lbx=2).qualifications()
     with pytest.warns(RuntimeWarning, match="not finite"):
         assert verdicts(scp.solve({"x": x, "f": x}, [scp.nonneg(ca.sqrt(x))], x0=-1)) == (False, False, False)
+
+
+def test_bounds_that_differ_by_rounding_are_the_equality_that_was_solved():
+    x = ca.SX.sym("x", 2)
+    sol = scp.solve({"x": x, "f": ca.sumsqr(x - 1), "g": x[0] + x[1]}, lbg=0.3, ubg=0.1 + 0.2)
+    assert verdicts(sol) == (True, True, True)

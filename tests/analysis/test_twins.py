@@ -80,6 +80,17 @@ def bounds_that_differ_by_rounding():
     return Problem({"x": x, "f": ca.sumsqr(x - 1), "g": x[0] + x[1] ** 2}, [], {"lbg": 0.3, "ubg": 0.1 + 0.2})
 
 
+def tiny_objective():
+    x = ca.SX.sym("x", 2)
+    return Problem({"x": x, "f": 1e-14 * (x[0] + ca.exp(x[1]))}, [scp.soc(1, x)])
+
+
+def coefficients_of_rounding_size():
+    x, speck = ca.SX.sym("x", 3), np.cos(np.pi / 2)
+    nlp = {"x": x, "f": x[0] + speck * x[1] + x[2] ** 2, "h": x[0] + speck * x[1] - 3 * x[2]}
+    return Problem(nlp, [scp.soc(1, x[:2] + speck * x[2])])
+
+
 def long_chain(n=40):
     """Its coefficients suggest states far too small for the target."""
     state, push = ca.SX.sym("state", n + 1), ca.SX.sym("push", n)
@@ -93,6 +104,8 @@ SPECIAL = (
     glaring_residual,
     infinite_curvature_on_a_bound,
     bounds_that_differ_by_rounding,
+    tiny_objective,
+    coefficients_of_rounding_size,
     long_chain,
 )
 CASES = (

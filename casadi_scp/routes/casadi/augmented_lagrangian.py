@@ -11,7 +11,7 @@ from ...options import Options
 from .penalty import Penalty, Point
 from .search import Search
 
-_NEGLIGIBLE = 1e-13
+_NEGLIGIBLE = 1e-13  # a ||V|| this small is rounding
 
 
 def augmented_lagrangian(search: Search, point: Point, epsilon: float) -> NoReturn:
@@ -36,6 +36,6 @@ def project_onto_ball(multipliers: Vector, options: Options) -> Vector:
 
 
 def next_rho(point: Point, size: float, last_size: float, options: Options) -> float:
-    """A V that is only rounding error cannot contract, and a larger rho would magnify it."""
+    """Step 4, from ||V|| now and last time. Rounding cannot contract, and a larger rho would magnify it."""
     contracted = size <= max(options.contraction * last_size, _NEGLIGIBLE)
     return point.penalty.rho * (1.0 if contracted else options.rho_increase)

@@ -16,6 +16,8 @@ from ...model.expressions import Vector, triplet
 
 _ROUNDING = 1e-14  # the diagonal grows by this share, so that a singular Hessian still has pivots
 _LEAST_SHIFT, _LARGEST_SHIFT = 1e-20, 1e30
+_FIRST_SHIFT, _LEAST_FIRST_SHIFT = 1e-6, 1e-12
+_SMALL_STRIDE, _LARGE_STRIDE = 4, 30
 _WIDEST_BAND = 10  # times the nonzeros. Up to there, LAPACK's speed outweighs the zeros that it works on.
 
 Solve = Callable[[Vector], Vector]
@@ -26,8 +28,11 @@ class Convexifier:
 
     def __init__(self, pattern: ca.Sparsity, border: int) -> None:
         (row, column), size = triplet(pattern), pattern.size1()
-        self._border, self._diagonal = border, np.flatnonzero(row == column)[: size - border]
+        self._border = border
+        self._diagonal = np.flatnonzero(row == column)[: size - border]  # the nonzeros that are shifted
         self._matrix = sparse.csc_matrix((np.ones(row.size), row, pattern.colind()), shape=pattern.shape)
+
+        # In LAPACK's band storage, row i stands at place[i], and the nonzeros `lower` stand at `in_band`.
         self._order = reverse_cuthill_mckee(self._matrix, symmetric_mode=True).astype(np.intp)
         self._place = np.argsort(self._order)
         depth = self._place[row] - self._place[column]
@@ -35,11 +40,12 @@ class Convexifier:
         self._is_banded = not border and self._width * size <= _WIDEST_BAND * row.size
         self._lower = np.flatnonzero(depth >= 0)
         self._in_band = (self._place[column] * self._width + depth)[self._lower]
+
         self.shift = 0.0
         self.solve: Solve | None = None  # with the latest matrix, shifted; None if no shift would do
 
     def __call__(self, entries: Vector, last_shift: Vector) -> list[Callable[[], Vector]]:
-        """What to add to the diagonal, as a Callback gives it."""
+        """What to add to the diagonal of the matrix with these nonzeros, as a Callback gives it."""
         diagonal, shifted = entries[self._diagonal], entries.copy()
         least = _ROUNDING * np.abs(diagonal) + _LEAST_SHIFT
         self.shift, self.solve = 0.0, None
@@ -83,6 +89,6 @@ def factor_with_inertia(matrix: sparse.csc_matrix, negative: int) -> Solve | Non
 
 def _next_shift(shift: float, last: float) -> float:
     """Small strides near the shift that the last step needed, and large ones if it needed none."""
-    if last:
-        return 4 * shift or max(1e-12, last / 4)
-    return 30 * shift or 1e-6
+    if last == 0:
+        return _LARGE_STRIDE * shift if shift else _FIRST_SHIFT
+    return _SMALL_STRIDE * shift if shift else max(_LEAST_FIRST_SHIFT, last / _SMALL_STRIDE)

@@ -18,7 +18,11 @@ from .problem import ScaledProblem
 
 
 class PenaltyGraph:
-    """The penalty as a function of the change s of the scaled c, and of the symbol `parameters`."""
+    """rho * Envelope(u) with u = origin + sign * s[layout.source], as a function of s and of `parameters`.
+
+    s has an entry for each row of c. It is the scaled c for IPOPT, and the change of that for the rootfinder.
+    `parameters` is the symbol [sign; origin; rho; mu / rho], whose first two parts are over r.
+    """
 
     def __init__(self, layout: Layout) -> None:
         model, size = layout.model, layout.source.size
@@ -27,8 +31,10 @@ class PenaltyGraph:
         self._sign, self._origin, self._rho, self._mu = ca.vertsplit(
             self.parameters, [0, size, 2 * size, 2 * size + 1, 2 * size + 2]
         )
+        # (m, size): adds up the copies that each row of c has in r.
         self._copies = ca.DM.ones(_pattern(model.m, size, layout.source, np.arange(size)))
         self._blocks = BlockDiagonal(layout.cone)
+        # The Callback holds this box and not the graph, or the two would keep each other alive.
         self._latest: list[list[Blocks]] = [[]]
         element, scalar = ca.Sparsity.dense(size, 1), ca.Sparsity.scalar()
         point = {"u": element, "mu": scalar}
@@ -56,13 +62,14 @@ class PenaltyGraph:
 
     def hessian(self, s: Expression, predicted: Expression) -> Expression:
         """Block diagonal, with the slopes of `Envelope` towards the `predicted` multipliers over r."""
-        layout, model = self._layout, self._layout.model
+        model = self._layout.model
+        n_scalars = model.cone_rows.start  # the rows g and h, each of which has one equality in r
         slopes = self._slopes(self._shifted(s), self._mu, predicted / self._rho)
-        sides, blocks = ca.vertsplit(slopes, [0, 2 * model.n_g, slopes.numel()])
-        scalars = ca.vertcat(ca.DM.ones(layout.conic.start), sides, ca.DM.zeros(model.cone.dim))
-        diagonal = nonzeros(self._copies @ (self._sign**2 * scalars), np.arange(layout.conic.start))
-        pattern = ca.diagcat(ca.Sparsity.diag(layout.conic.start), BlockDiagonal(model.cone).pattern)
-        return matrix(pattern, self._rho * ca.vertcat(diagonal, blocks))
+        of_sides, of_cones = ca.vertsplit(slopes, [0, 2 * model.n_g, slopes.numel()])
+        of_copies = self._sign**2 * ca.vertcat(ca.DM.ones(n_scalars), of_sides, ca.DM.zeros(model.cone.dim))
+        of_scalars = nonzeros(self._copies @ of_copies, np.arange(n_scalars))
+        pattern = ca.diagcat(ca.Sparsity.diag(n_scalars), BlockDiagonal(model.cone).pattern)
+        return matrix(pattern, self._rho * ca.vertcat(of_scalars, of_cones))
 
     @property
     def latest_slopes(self) -> list[Blocks]:
@@ -93,6 +100,7 @@ def model_patterns(layout: Layout) -> tuple[ca.Sparsity, ca.Sparsity]:
 
 
 def matrix(pattern: ca.Sparsity, values: Expression) -> Expression:
+    """The matrix with these nonzeros."""
     return ca.sparsity_cast(ca.densify(values), pattern) if pattern.nnz() else ca.MX(pattern.size1(), pattern.size2())
 
 

@@ -20,13 +20,16 @@ _Outputs = list[Callable[[], Any]]
 
 
 class ScaledModel:
-    """Answers IPOPT during one subproblem. IPOPT asks for each part separately, so the last results are kept."""
+    """Answers IPOPT during one subproblem. IPOPT asks for each part separately, so the last results are kept.
+
+    x is scaled, and y holds the multipliers of the scaled c. `latest` is IPOPT's last iterate.
+    """
 
     def __init__(self, problem: ScaledProblem, start: Point) -> None:
         self.problem, self.latest = problem, start
         self._weight = start.penalty.weight * problem.scaling.objective
-        self._values = start.x, start.expansion.f, start.expansion.c
-        self._expansion = start.x, start.expansion
+        self._x_of_values, self._values = start.x, (start.expansion.f, start.expansion.c)
+        self._x_of_slopes, self._expansion = start.x, start.expansion
 
     def move_to(self, x: Vector, y: Vector) -> Point | None:
         """IPOPT's iterate as a point of P."""
@@ -35,18 +38,23 @@ class ScaledModel:
         return point
 
     def values(self, x: Vector) -> _Outputs:
-        if (self._values[0] != (x := self._inside(x))).any():
-            self._values = x, *self.problem.values(x)
-        _, f, c = self._values
+        """f and c."""
+        x = self._inside(x)
+        if (self._x_of_values != x).any():
+            self._x_of_values, self._values = x, self.problem.values(x)
+        f, c = self._values
         return [lambda: self._weight * f, lambda: self.problem.scaling.rows * c]
 
     def slopes(self, x: Vector) -> _Outputs:
-        if (self._expansion[0] != (x := self._inside(x))).any():
-            self._expansion = x, self.problem.expand(x, self.latest.predicted, 1.0)
-        problem, expansion = self.problem, self._expansion[1]
+        """The gradient of f, and the nonzeros of the Jacobian of c."""
+        x = self._inside(x)
+        if (self._x_of_slopes != x).any():
+            self._x_of_slopes, self._expansion = x, self.problem.expand(x, self.latest.predicted, 1.0)
+        problem, expansion = self.problem, self._expansion
         return [lambda: self._weight * problem.scaling.x_unit * expansion.gradient, lambda: problem.jacobian(expansion)]
 
     def curvature(self, x: Vector, y: Vector, weight: Vector) -> _Outputs:
+        """The nonzeros of the Hessian of weight * f + y . c, and y as multipliers over r."""
         x, expansion, predicted = self._inside(x), self.latest.expansion, self.latest.predicted
         if weight != 1 or (self.latest.x != x).any():
             predicted = self._predicted(y)
@@ -60,8 +68,8 @@ class ScaledModel:
     def _predicted(self, y: Vector) -> Vector:
         """IPOPT has one multiplier for both sides of a row. What the two have in common comes from the last point."""
         predicted, sides = self.problem.gather(y * self.problem.scaling.rows), self.problem.layout.sides
-        both = predicted[sides].reshape(2, -1)
-        both += self.latest.multipliers[sides].reshape(2, -1).max(axis=0)
+        common = self.latest.multipliers[sides].reshape(2, -1).max(axis=0)  # neither is positive
+        predicted[sides] += np.tile(common, 2)
         return predicted
 
 

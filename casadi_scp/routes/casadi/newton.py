@@ -18,18 +18,24 @@ from .layout import Layout
 from .penalty import Point
 from .problem import ScaledProblem
 
+# A row is dense if it has more variables than the first of these, and than the second times the root of n.
+_DENSE_COUNT, _DENSE_OVER_ROOT = 100, 5
+
 
 @dataclass(frozen=True)
 class NewtonStep:
+    """In scaled units."""
+
     problem: ScaledProblem
-    point: Point
-    direction: Vector
-    shift: float
-    slopes: list[Blocks]
-    solve: Solve
+    point: Point  # where it starts
+    direction: Vector  # over x
+    shift: float  # what the diagonal needed to be positive definite
+    slopes: list[Blocks]  # of the conic multipliers in r, over rho
+    solve: Solve  # with the shifted Newton matrix
 
     @cached_property
     def row_change(self) -> Vector:
+        """Of r, to first order."""
         return self.problem.row_change(self.point, self.direction)
 
     @cached_property
@@ -51,8 +57,11 @@ class NewtonStep:
 
 
 class NewtonSystem:
-    """The equations grad P(x + d) + force + diagonal * d = 0 in d, with f and c expanded at x.
+    """The equations grad P(x + d) + force + diagonal * d = 0 in d, with f and c expanded at x. They read
 
+        grad f + force + (H + diagonal) d + J' grad penalty(J d) = 0,
+
+    with H the Hessian of the Lagrangian and J the Jacobian of the scaled c. Each dense row adds one unknown.
     The rootfinder takes one step a call. Left alone, it would leave the bounds, run to maxima and call NaN a success.
     """
 
@@ -64,11 +73,14 @@ class NewtonSystem:
         patterns = model_patterns(layout)
         entries = [ca.MX.sym("entries", pattern.nnz()) for pattern in patterns]
         jacobian, hessian = map(matrix, patterns, entries)
+
+        # The equations.
         d, border = ca.vertsplit(unknowns, [0, n, n + len(dense)])
         change, transposed = ca.densify(jacobian @ d), jacobian.T
         forces = transposed @ graph.value_and_gradient(change)[1]
         residual = ca.densify(ca.vertcat(gradient + hessian @ d + diagonal * d + forces, -border))
 
+        # Their Jacobian, which a Callback shifts.
         slopes = graph.hessian(change, predicted)
         newton = _newton_matrix(hessian + ca.diag(diagonal), jacobian, transposed, slopes, dense)
         self._convexifier = Convexifier(newton.sparsity(), len(dense))
@@ -93,7 +105,7 @@ class NewtonSystem:
     def step(
         self, problem: ScaledProblem, point: Point, force: Vector, diagonal: Vector, last_shift: float
     ) -> NewtonStep | None:
-        """None if no finite step is found."""
+        """`force` and `diagonal` are over x. None if no finite step is found."""
         expansion, penalty, scaling = point.expansion, point.penalty, problem.scaling
         gradient = force + penalty.weight * scaling.objective * scaling.x_unit * expansion.gradient
         model = gradient, problem.jacobian(expansion), problem.hessian(expansion)
@@ -107,18 +119,18 @@ class NewtonSystem:
 
 
 def _dense_rows(layout: Layout) -> list[int]:
-    """Scalar rows with so many variables that their outer products would fill the Hessian."""
+    """Scalar rows of c with so many variables that their outer products would fill the Hessian."""
     model, sizes = layout.model, layout.model.cone.block_sizes
     counts = np.bincount(model.derivatives().jacobian_row, minlength=model.m)
-    dense = np.r_[np.ones(layout.conic.start, dtype=bool), sizes.repeat(sizes) == 1] & (counts > 100)
-    (rows,) = np.nonzero(dense & (counts > 5 * np.sqrt(model.n)))
+    is_scalar = np.r_[np.ones(model.cone_rows.start, dtype=bool), sizes.repeat(sizes) == 1]
+    (rows,) = np.nonzero(is_scalar & (counts > max(_DENSE_COUNT, _DENSE_OVER_ROOT * np.sqrt(model.n))))
     return rows.tolist() if rows.size < model.n / 2 else []
 
 
 def _newton_matrix(
     hessian: Expression, jacobian: Expression, transposed: Expression, slopes: Expression, dense: list[int]
 ) -> Expression:
-    """The Hessian of P. Dense rows border it, each with an unknown of its own, and its Schur complement has them."""
+    """H + J' W J, with W the `slopes`. The dense rows B = sqrt(W) J border it as [., B'; B, -1]."""
     if not dense:
         return hessian + transposed @ (slopes @ jacobian)
     others = np.setdiff1d(np.arange(jacobian.size1()), dense).tolist()

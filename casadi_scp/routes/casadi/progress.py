@@ -188,13 +188,13 @@ class Progress:
 
 
 class Streak:
-    """Follows a number that should keep falling."""
+    """Follows a number that should keep falling. `level` is the last value that was a real fall."""
 
     def __init__(self, share: float) -> None:
         self._share, self.level, self._idle = share, np.inf, 0
 
     def note(self, value: float) -> int:
-        """How many values have come since one was below `share` of the last such value."""
+        """How many values have come since one was below `share` of `level`."""
         if value < self._share * self.level:
             self.level, self._idle = value, 0
         else:

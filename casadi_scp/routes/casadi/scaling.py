@@ -12,7 +12,7 @@ from ...model.evaluator import Expansion
 from ...model.expressions import Vector
 from ...model.model import Model
 
-_STIFFNESS = 1024.0
+_STIFFNESS = 1024.0  # on the rows of a cone that is not to be traded
 _STEEPEST = 1e7  # the largest slope of a scaled row at a cold start. Its square leaves a Newton matrix some digits.
 
 
