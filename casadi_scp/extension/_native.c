@@ -1,4 +1,8 @@
 /* The Python extension around the runtime. Its callers in this package check every size. */
+#if defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 12
+/* Neither changes a result. The first lets loops with choices be vectorised, and the second keeps vectors whole. */
+#pragma GCC optimize("no-trapping-math", "no-loop-unroll-and-jam")
+#endif
 #define Py_LIMITED_API 0x030A0000 /* one build serves Python 3.10 and all later ones */
 #include <Python.h>
 #include <stdlib.h>
@@ -324,9 +328,10 @@ static edge_list read_edges(PyObject *arrays) {
 
 static PyObject *panels(PyObject *module, PyObject *arrays) {
     const edge_list edges = read_edges(arrays);
-    int *start = table(arrays, "start"), *heights = table(arrays, "heights"), *work = table(arrays, "work");
+    const panel_list found = {table(arrays, "start"), table(arrays, "heights"), table(arrays, "levels")};
+    int *work = table(arrays, "work");
     (void)module;
-    return PyErr_Occurred() ? NULL : PyLong_FromLong(find_panels(&edges, start, heights, work));
+    return PyErr_Occurred() ? NULL : PyLong_FromLong(find_panels(&edges, found, work));
 }
 
 static PyObject *panel_rows(PyObject *module, PyObject *arrays) {

@@ -58,30 +58,52 @@ static void number_in_postorder(int size, const int *parent, const int *height, 
     }
 }
 
+/* Panel s has the columns from start[s] to before start[s + 1]. Its level is above those of all that update it. */
+typedef struct {
+    int *start, *height, *level;
+} panel_list;
+
+/* `parent_of_last` has the parent of each panel's last column, or `size`. `least_level` is scratch for size + 1. */
+static void find_levels(panel_list panels, int count, const int *parent_of_last, int *least_level) {
+    for (int k = 0; k <= panels.start[count]; k++) least_level[k] = 0;
+    for (int s = 0; s < count; s++) {
+        int level = 0;
+        for (int k = panels.start[s]; k < panels.start[s + 1]; k++)
+            if (least_level[k] > level) level = least_level[k];
+        panels.level[s] = level;
+        if (least_level[parent_of_last[s]] <= level) least_level[parent_of_last[s]] = level + 1;
+    }
+}
+
 /* Renumbers `place`, and cuts the columns into runs that share a panel. Returns how many there are.
  * `work` has room for six vectors of size + 1. */
-static int find_panels(const edge_list *edges, int *start, int *panel_height, int *work) {
+static int find_panels(const edge_list *edges, panel_list panels, int *work) {
     const int size = edges->size;
     int *parent = work, *height = parent + size + 1, *number = height + size + 1, *column_at = number + size + 1;
-    int count = 0;
-    double nonzeros = 0;
+    int *parent_of_last = column_at + size + 1, count = 0;
+    double nonzeros = 0; /* of the open panel */
     list_by_rows(edges);
     grow_tree(edges, parent, height, number);
     number_in_postorder(size, parent, height, number, column_at);
-    for (int j = 0; j < size; j++) column_at[number[j]] = j, edges->place[j] = number[edges->place[j]];
+    for (int j = 0; j < size; j++) {
+        column_at[number[j]] = j;
+        edges->place[j] = number[edges->place[j]];
+    }
     for (int k = 0; k < size; k++) {
-        const int j = column_at[k], follows = k && parent[column_at[k - 1]] == j;
-        const double width = follows ? k - start[count - 1] + 1 : 1;
+        const int j = column_at[k], follows_child = k && parent[column_at[k - 1]] == j;
+        const int adds_zeros = follows_child && height[j] + 1 > height[column_at[k - 1]];
+        const double width = follows_child ? k - panels.start[count - 1] + 1 : 1; /* if the column joins */
         const double stored = width * (height[j] - 1) + width * (width + 1) / 2;
         nonzeros += height[j];
-        if (!follows || (height[j] + 1 > height[column_at[k - 1]] &&
-                         stored - nonzeros > scp_max(FREE_ZEROS, ZERO_SHARE * stored))) {
-            start[count++] = k;
+        if (!follows_child || (adds_zeros && stored - nonzeros > scp_max(FREE_ZEROS, ZERO_SHARE * stored))) {
+            panels.start[count++] = k;
             nonzeros = height[j];
         }
-        panel_height[count - 1] = k - start[count - 1] + height[j];
+        panels.height[count - 1] = k - panels.start[count - 1] + height[j];
+        parent_of_last[count - 1] = number[parent[j]];
     }
-    start[count] = size;
+    panels.start[count] = size;
+    find_levels(panels, count, parent_of_last, parent_of_last + size + 1);
     return count;
 }
 

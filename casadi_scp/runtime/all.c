@@ -22,7 +22,8 @@
 #include "linear/kkt_matrix.c"
 #include "linear/kkt_refine.c"
 #include "linear/kkt_solve.c"
-#include "linear/ldl.c"
+#include "linear/ldl_factor.c"
+#include "linear/ldl_solve.c"
 
 #include "methods/direction.c"
 #include "methods/interior_point.c"

@@ -55,7 +55,7 @@ enum {
     X(n_hessian_constant)  /* the leading Hessian entries, which belong to a quadratic f */ \
     X(n_blocks)            /* cone blocks other than the orthant */ \
     X(n_nodes)             /* order of the Newton matrix */ \
-    X(n_supernodes) \
+    X(n_supernodes) X(n_batches) \
     X(largest_update)      /* doubles of scratch that the factorisation needs */
 
 #define SCP_TABLES(X) \
@@ -79,7 +79,7 @@ enum {
     X(node_supernode) \
     X(diagonal_position) X(jacobian_position) X(hessian_position) X(expanded_position) /* in the factor */ \
     X(supernode_start) X(supernode_offset) X(pattern_start) X(pattern) \
-    X(update_start) X(update_source) X(update_first) X(update_count)
+    X(batch_start) X(update_link) X(update_place)
 /* clang-format on */
 
 typedef struct {

@@ -12,59 +12,86 @@ from ...extension.library import extension
 from ...model.expressions import Indices
 from ...model.memory import require_memory
 
-_STRIP = 32  # as in runtime/linear/ldl.c
+_QUAD = 4  # SCP_QUAD in runtime/base/lanes.h
+_BLAS_COLUMNS = 32  # as in runtime/linear/ldl_factor.c
 _LARGE_CLIQUE = 100
 
 
 @dataclass(frozen=True)
 class Supernodes:
-    """The factor as dense panels. Panel s has columns start[s]:start[s+1] and rows pattern[pattern_start[s]:...]."""
+    """The factor as dense panels, laid out as runtime/linear/ldl.h says. Rows and columns are places."""
 
     place: Indices  # of each node in the order of elimination
-    start: Indices
+    start: Indices  # panel s has the columns start[s]:start[s + 1]
     pattern_start: Indices
-    pattern: Indices
+    pattern: Indices  # and the rows pattern[pattern_start[s]:pattern_start[s + 1]], in rising order
+
+    @cached_property
+    def widths(self) -> Indices:
+        return np.diff(self.start)
 
     @cached_property
     def heights(self) -> Indices:
         return np.diff(self.pattern_start)
 
     @cached_property
+    def leads(self) -> Indices:
+        """The heights with their padding."""
+        return self.heights + np.where(self.widths > _QUAD, (self.widths - self.heights) % _QUAD, 0)
+
+    @cached_property
     def offset(self) -> Indices:
-        return offsets(self.heights * np.diff(self.start))
+        """Where each panel starts in the factor, and where the last ends."""
+        return offsets(self.leads * self.widths)
 
     @cached_property
     def owner(self) -> Indices:
-        """The supernode of each column."""
-        return np.repeat(np.arange(self.start.size - 1), np.diff(self.start))
+        """The panel of each column."""
+        return np.repeat(np.arange(self.widths.size), self.widths)
+
+    @cached_property
+    def batch_start(self) -> Indices:
+        """Where each run of panels of one shape starts, and where the last ends."""
+        is_new = (np.diff(self.widths, prepend=0) != 0) | (np.diff(self.heights, prepend=0) != 0)
+        return np.append(np.flatnonzero(is_new), self.widths.size)
 
     @property
     def scratch(self) -> int:
-        return int(_STRIP * (self.heights + np.diff(self.start)).max())
-
-    @cached_property
-    def _keys(self) -> Indices:
-        return np.repeat(np.arange(self.heights.size), self.heights) * self.place.size + self.pattern
+        """The doubles that the products of a wide panel need."""
+        return int(_BLAS_COLUMNS * (self.leads + self.widths)[self.widths > _QUAD].max(initial=0))
 
     def positions(self, first: Indices, second: Indices) -> Indices:
         """Where the entries that join these nodes lie in the factor."""
         first, second = self.place[first], self.place[second]
         row, column = np.maximum(first, second), np.minimum(first, second)
         panel = self.owner[column]
-        within = np.searchsorted(self._keys, panel * self.place.size + row) - self.pattern_start[panel]
-        return self.offset[panel] + (column - self.start[panel]) * self.heights[panel] + within
+        return self.offset[panel] + (column - self.start[panel]) * self.leads[panel] + self._row_within(panel, row)
 
-    def updates(self) -> tuple[Indices, Indices, Indices, Indices]:
-        """By target panel: where its list starts, then each source, its first row there and how many follow."""
-        source = np.repeat(np.arange(self.heights.size), self.heights)
-        target = self.owner[self.pattern]
-        (runs,) = np.nonzero(np.diff(source * self.heights.size + target, prepend=-1))
-        counts = np.diff(runs, append=source.size)
-        (foreign,) = np.nonzero(source[runs] != target[runs])
-        foreign = foreign[np.argsort(target[runs[foreign]], kind="stable")]
-        runs, counts = runs[foreign], counts[foreign]
-        starts = np.searchsorted(target[runs], np.arange(self.heights.size + 1))
-        return starts, source[runs], runs - self.pattern_start[source[runs]], counts
+    def links(self, members: Indices, starts: Indices) -> tuple[Indices, Indices]:
+        """Where the entries of some dense blocks lie in the factor. Block b joins members[starts[b]:starts[b + 1]].
+
+        Returns `link`, which is as long as `members`, and `within`. For a block's members j <= i, counted from its
+        first, within[link[starts[b] + j] + i] is the row of member i in the panel of member j. Members of one panel
+        share their list.
+        """
+        block = np.repeat(np.arange(starts.size - 1), np.diff(starts))
+        panel = self.owner[members]
+        opens_list = (np.diff(block, prepend=-1) != 0) | (np.diff(panel, prepend=-1) != 0)
+        (opener,) = np.nonzero(opens_list)
+        lengths = starts[block[opener] + 1] - opener
+        list_start = offsets(lengths)[:-1]
+        listed = np.repeat(opener - list_start, lengths) + np.arange(lengths.sum())
+        within = self._row_within(np.repeat(panel[opener], lengths), members[listed])
+        link_of_list = list_start - (opener - starts[block[opener]])
+        return link_of_list[np.cumsum(opens_list) - 1], within
+
+    @cached_property
+    def _keys(self) -> Indices:
+        """One rising number for each row of each panel."""
+        return np.repeat(np.arange(self.heights.size), self.heights) * self.place.size + self.pattern
+
+    def _row_within(self, panel: Indices, row: Indices) -> Indices:
+        return np.searchsorted(self._keys, panel * self.place.size + row) - self.pattern_start[panel]
 
 
 def analyze(size: int, first: Indices, second: Indices, members: Indices, counts: Indices) -> Supernodes:
@@ -82,17 +109,32 @@ def analyze(size: int, first: Indices, second: Indices, members: Indices, counts
         "next": first.size + members.size,
         "start": size + 1,
         "heights": size,
+        "levels": size,
         "work": 6 * size + 6,
     }
     arrays = {name: array.astype(np.intc) for name, array in given.items()}
     arrays |= {name: np.empty(length, dtype=np.intc) for name, length in lengths.items()}
     count = extension.panels(arrays)
-    start, heights = arrays["start"][: count + 1].astype(int), arrays["heights"][:count].astype(int)
+    start, heights, new_place = _in_batches(
+        np.diff(arrays["start"][: count + 1]), arrays["heights"][:count], arrays["levels"][:count]
+    )
+    arrays |= {"place": new_place[arrays["place"]].astype(np.intc), "start": start.astype(np.intc)}
     require_memory(16 * int(heights @ np.diff(start)), "the Newton matrix and its factor")
     pattern_start = offsets(heights)
     arrays |= {"end": pattern_start[:-1].astype(np.intc), "rows": np.empty(pattern_start[-1], dtype=np.intc)}
     extension.panel_rows(arrays)
     return Supernodes(arrays["place"].astype(int), start, pattern_start, arrays["rows"].astype(int))
+
+
+def _in_batches(widths: Indices, heights: Indices, levels: Indices) -> tuple[Indices, Indices, Indices]:
+    """Sorts the panels of each level by shape. They do not update each other, so the fill stays as it is.
+
+    Returns the new `start` and heights, and the new place of each column.
+    """
+    order = np.lexsort((heights, widths, levels))
+    start = offsets(widths[order])
+    moves = start[np.argsort(order)] - offsets(widths)[:-1]
+    return start, heights[order].astype(int), np.arange(start[-1]) + np.repeat(moves, widths)
 
 
 def offsets(counts: np.ndarray) -> Indices:

@@ -58,6 +58,7 @@ def build_tables(model: Model, derivatives: Derivatives) -> Tables:
         "n_blocks": len(blocks),
         "n_nodes": len(signs),
         "n_supernodes": factor.heights.size,
+        "n_batches": factor.batch_start.size - 1,
         "largest_update": factor.scratch,
     }
     arrays = {
@@ -174,5 +175,6 @@ def _factor_tables(factor: Supernodes) -> Tables:
         "supernode_offset": factor.offset,
         "pattern_start": factor.pattern_start,
         "pattern": factor.pattern,
-        **dict(zip(("update_start", "update_source", "update_first", "update_count"), factor.updates(), strict=True)),
+        "batch_start": factor.batch_start,
+        **dict(zip(("update_link", "update_place"), factor.links(factor.pattern, factor.pattern_start), strict=True)),
     }

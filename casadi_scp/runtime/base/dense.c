@@ -3,7 +3,7 @@
 
 enum { SMALLEST_BLAS_PRODUCT = 400 };
 
-static void multiply_by_blas(const scp_blas *blas, scp_shape shape, scp_operand a, scp_operand b, int subtract,
+SCP_API void scp_multiply_by_blas(const scp_blas *blas, scp_shape shape, scp_operand a, scp_operand b, int subtract,
                              double *c, int stride) {
     char form_a = a.transposed ? 'T' : 'N', form_b = b.transposed ? 'T' : 'N';
     double alpha = subtract ? -1 : 1, beta = subtract;
@@ -16,7 +16,7 @@ SCP_HOT SCP_API void scp_multiply(const scp_blas *blas, scp_shape shape, scp_ope
     const size_t down = b.transposed ? b.stride : 1, across = b.transposed ? 1 : b.stride, lead = a.stride;
     const double sign = subtract ? -1 : 1;
     if (blas && (double)shape.rows * shape.columns * shape.depth >= SMALLEST_BLAS_PRODUCT) {
-        multiply_by_blas(blas, shape, a, b, subtract, c, stride);
+        scp_multiply_by_blas(blas, shape, a, b, subtract, c, stride);
         return;
     }
     for (int j = 0; j < shape.columns; j++) {

@@ -6,18 +6,7 @@
 #include <string.h>
 
 #include "../scp.h"
-
-/* Marks the loops that a build may compile once more for wider vector units. */
-#ifndef SCP_HOT
-#define SCP_HOT
-#endif
-
-/* For a function whose loops vanish once it is inlined with a constant. */
-#if defined(__GNUC__) && defined(__OPTIMIZE__) && !defined(__OPTIMIZE_SIZE__)
-#define SCP_INLINE static inline __attribute__((always_inline))
-#else
-#define SCP_INLINE static inline
-#endif
+#include "lanes.h"
 
 /* Below this order LAPACK's call overhead outweighs its speed. */
 enum { SCP_LAPACK_ORDER = 32 };
@@ -86,6 +75,7 @@ typedef struct {
 /* c = a b, or c -= a b. At most one of a and b is transposed. */
 SCP_API void scp_multiply(const scp_blas *blas, scp_shape shape, scp_operand a, scp_operand b, int subtract, double *c,
                           int stride);
+SCP_API void scp_multiply_by_blas(const scp_blas *blas, scp_shape shape, scp_operand a, scp_operand b, int subtract, double *c, int stride);
 /* Overwrites `a` by its lower Cholesky factor, zeros above. Returns 0 unless `a` is positive definite. */
 SCP_API int scp_cholesky(const scp_blas *blas, int n, double *a);
 /* b = inverse(lower') b, for square b */

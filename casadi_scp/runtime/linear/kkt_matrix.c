@@ -34,7 +34,6 @@ SCP_API void scp_take_kkt(scp_kkt *kkt, scp_memory *memory) {
     SCP_TAKE(memory, problem->supernode_offset[problem->n_supernodes], &ldl->matrix, &ldl->factor);
     SCP_TAKE(memory, problem->n_nodes, &ldl->pivots, &ldl->terms, &kkt->vector);
     ldl->scratch = scp_take_reals(memory, problem->largest_update);
-    ldl->places = scp_take_integers(memory, 2 * (size_t)problem->n_nodes);
     kkt->pinned = scp_take_integers(memory, problem->n);
     kkt->shifts = scp_take_reals(memory, problem->n);
     kkt->entry_value = scp_take_reals(memory, problem->column_start[problem->block_column_start[problem->n_blocks]]);
