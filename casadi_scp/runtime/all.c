@@ -1,6 +1,7 @@
 /* The whole runtime as one translation unit. Include it after defining SCP_API as `static`. */
 #include "base/dense.c"
 #include "base/eigen.c"
+#include "base/vectors.c"
 
 #include "cones/albert.c"
 #include "cones/matrix.c"
@@ -19,6 +20,7 @@
 #include "problem/sizes.c"
 #include "problem/units.c"
 
+#include "linear/kkt_blocks.c"
 #include "linear/kkt_matrix.c"
 #include "linear/kkt_refine.c"
 #include "linear/kkt_solve.c"

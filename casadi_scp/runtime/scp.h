@@ -44,42 +44,65 @@ enum {
     SCP_TIMERS
 };
 
-/* The problem's structure. routes/native/tables.py builds it, under the same names. */
+/* The problem's structure. routes/native/tables.py builds it, under the same names.
+ *
+ * Blocks are the cones other than the orthant. They come in this order: packed, other condensed, kept.
+ * Nodes are the rows of the Newton matrix, in the order of elimination. A position is an index into the factor; the one
+ * past its end takes what belongs nowhere. */
 /* clang-format off */
 #define SCP_SIZES(X) \
     X(n) X(m) X(n_g) X(n_p) \
+    X(n_scalar_rows)       /* the rows of c from this one on lie in blocks */ \
     X(quadratic)           /* f is at most quadratic */ \
     X(affine)              /* every row of c is at most affine */ \
     X(n_jacobian_varying) \
     X(n_hessian) \
     X(n_hessian_constant)  /* the leading Hessian entries, which belong to a quadratic f */ \
-    X(n_blocks)            /* cone blocks other than the orthant */ \
-    X(n_nodes)             /* order of the Newton matrix */ \
-    X(n_supernodes) X(n_batches) \
+    X(n_blocks) \
+    X(n_condensed)         /* the leading blocks, which add J' W J to the Hessian; the rest keep their rows as nodes */ \
+    X(n_packed)            /* the leading blocks that form groups; see cones/cone.h */ \
+    X(n_groups) X(n_nodes) X(n_supernodes) X(n_batches) \
     X(largest_update)      /* doubles of scratch that the factorisation needs */
 
 #define SCP_TABLES(X) \
-    X(row_kind)            /* for each row of c */ \
+    /* For each row of c. */ \
+    X(row_kind) \
     X(row_degree)          /* in x. A row with a kink or a step is general, whatever its Jacobian. */ \
     X(row_left) X(row_right) /* in a matrix, the diagonal entries of its row and column; else its cone's first row */ \
     X(row_cone)            /* whether it belongs to a cone other than the orthant */ \
-    X(jacobian_start) X(jacobian_row) /* by columns */ \
+    /* The derivatives. Both come column by column, and the Hessian has one triangle. */ \
+    X(jacobian_start) X(jacobian_row) X(jacobian_column) \
     X(jacobian_varying)    /* the nonzeros that depend on x */ \
     X(hessian_row) X(hessian_column) \
+    /* For each block. */ \
     X(block_kind) X(block_order) X(block_parts) \
-    X(block_start)         /* a block's entries in the slack vector */ \
+    X(block_start)         /* its entries in the slack vector */ \
     X(block_row)           /* the row of c for each of those entries */ \
-    X(block_expanded)      /* first index in expanded_position, or -1 for a condensed block */ \
-    X(block_column_start)  /* a condensed block's columns of the Jacobian, in the order of elimination */ \
-    X(column_node) X(column_start) \
-    X(entry_nonzero) X(entry_coordinate) /* a column's nonzeros, and their coordinates in the block */ \
-    X(entry_row) X(entry_column)         /* in a matrix block: part * order + row, and column */ \
-    X(row_node)            /* each row's place in the Newton matrix, or -1 */ \
+    X(block_column_start)  /* its columns, if it is condensed */ \
+    X(block_kept_start)    /* its first index in kept_position, if it is kept */ \
+    X(group_start)         /* the blocks of each group */ \
+    /* For each column of the Jacobian in each condensed block, in the order of elimination. */ \
+    X(column_node) \
+    X(column_start)        /* its entries */ \
+    X(column_link) X(column_place) /* as update_link and update_place, with a block's columns in place of rows */ \
+    /* For each entry of those columns. */ \
+    X(entry_nonzero) X(entry_node) X(entry_slack) /* its index in the Jacobian, among the nodes and in the slack vector */ \
+    X(entry_coordinate)    /* within the block */ \
+    X(entry_row) X(entry_column) /* in a matrix block: part * order + row, and column */ \
+    X(entry_packed)        /* in a packed block: its index among the dense columns of all such blocks */ \
+    /* The Newton matrix. */ \
+    X(row_node)            /* for each row of [x; c], or -1 */ \
+    X(row_position)        /* of the diagonal, for each variable and each of the first n_scalar_rows rows of c */ \
     X(node_sign)           /* the sign of its pivot in a convex problem */ \
-    X(node_supernode) \
-    X(diagonal_position) X(jacobian_position) X(hessian_position) X(expanded_position) /* in the factor */ \
-    X(supernode_start) X(supernode_offset) X(pattern_start) X(pattern) \
-    X(batch_start) X(update_link) X(update_place)
+    X(diagonal_position)   /* for each node */ \
+    X(jacobian_position) X(hessian_position) X(kept_position) \
+    /* The panels of its factor; see linear/ldl.h. */ \
+    X(supernode_start)     /* each one's nodes */ \
+    X(supernode_offset)    /* its positions */ \
+    X(pattern_start) X(pattern) /* the node of each of its rows */ \
+    /* For its rows j <= i, update_place[update_link[pattern_start + j] + i] is the row of i in the panel of j. */ \
+    X(update_link) X(update_place) \
+    X(batch_start)         /* the panels of each batch */
 /* clang-format on */
 
 typedef struct {

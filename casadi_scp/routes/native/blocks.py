@@ -19,6 +19,9 @@ from ...model.model import Model
 ROW_BOUNDED, ROW_ZERO, ROW_NONNEGATIVE, ROW_IN_BLOCK = range(4)
 SECOND_ORDER, MATRIX, ALBERT = 1, 2, 3
 
+# Up to this many, a loop in Python takes less time than the checks with which SciPy starts.
+_MOST_PLAIN_EDGES = 100
+
 
 @dataclass(frozen=True)
 class Block:
@@ -36,19 +39,17 @@ class Block:
 
     @property
     def places(self) -> Indices:
-        """Three rows: each coordinate, and its row and column in the first block column of the real embedding."""
-        return _vector_places(self.rows.size) if self.kind == SECOND_ORDER else _matrix_places(self.cone)
+        """Two rows: each coordinate's row and column in the first block column of the real embedding.
 
-
-@lru_cache(16)
-def _vector_places(dim: int) -> Indices:
-    return np.outer([1, 0, 0], np.arange(dim))
+        A second-order cone has zeros.
+        """
+        return np.zeros((2, self.rows.size), dtype=int) if self.kind == SECOND_ORDER else _matrix_places(self.cone)
 
 
 @lru_cache(16)
 def _matrix_places(cone: Hermitian) -> Indices:
     part, row, column = cone.entries
-    return np.stack([np.arange(cone.dim), part * cone.order + row, column])
+    return np.stack([part * cone.order + row, column])
 
 
 def split_cones(model: Model, zero_rows: NDArray[np.bool_]) -> tuple[Indices, list[Block]]:
@@ -75,13 +76,13 @@ def split_cones(model: Model, zero_rows: NDArray[np.bool_]) -> tuple[Indices, li
 
 
 def _diagonal_blocks(cone: Hermitian, rows: Indices, vanishes: NDArray[np.bool_]) -> list[Block]:
+    """The principal submatrices that the entries which do not vanish connect."""
     if not vanishes.any():
         return [Block(MATRIX, cone, rows)]
     _, row, column = cone.entries
-    graph = sparse.coo_matrix(
-        (np.ones((~vanishes).sum()), (row[~vanishes], column[~vanishes])), (cone.order, cone.order)
-    )
-    _, component = csgraph.connected_components(graph, directed=False)
+    component = _components(cone.order, row[~vanishes], column[~vanishes])
+    if not component.any():
+        return [Block(MATRIX, cone, rows)]
     (inside,) = np.nonzero(component[row] == component[column])
     # A stable sort keeps each principal submatrix's coordinates in their own order.
     inside = inside[np.argsort(component[row[inside]], kind="stable")]
@@ -90,3 +91,17 @@ def _diagonal_blocks(cone: Hermitian, rows: Indices, vanishes: NDArray[np.bool_]
     return [
         Block(MATRIX, kind(order), group) for order, group in zip(np.bincount(component).tolist(), groups, strict=True)
     ]
+
+
+def _components(order: int, first: Indices, second: Indices) -> Indices:
+    """The connected component of each node of a graph with these edges, numbered as their least nodes come."""
+    if max(order, first.size) > _MOST_PLAIN_EDGES:
+        graph = sparse.coo_matrix((np.ones(first.size), (first, second)), (order, order))
+        return csgraph.connected_components(graph, directed=False)[1]
+    least = list(range(order))  # of the component of each node, among the edges so far
+    for i, j in zip(first.tolist(), second.tolist(), strict=True):
+        if least[i] != least[j]:
+            kept, dropped = sorted((least[i], least[j]))
+            least = [kept if node == dropped else node for node in least]
+    number = {node: k for k, node in enumerate(dict.fromkeys(least))}
+    return np.array([number[node] for node in least])

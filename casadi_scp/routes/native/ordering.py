@@ -12,7 +12,7 @@ from ...extension.library import extension
 from ...model.expressions import Indices
 from ...model.memory import require_memory
 
-_QUAD = 4  # SCP_QUAD in runtime/base/lanes.h
+QUAD = 4  # SCP_QUAD in runtime/base/lanes.h
 _BLAS_COLUMNS = 32  # as in runtime/linear/ldl_factor.c
 _LARGE_CLIQUE = 100
 
@@ -37,7 +37,7 @@ class Supernodes:
     @cached_property
     def leads(self) -> Indices:
         """The heights with their padding."""
-        return self.heights + np.where(self.widths > _QUAD, (self.widths - self.heights) % _QUAD, 0)
+        return self.heights + np.where(self.widths > QUAD, (self.widths - self.heights) % QUAD, 0)
 
     @cached_property
     def offset(self) -> Indices:
@@ -50,6 +50,12 @@ class Supernodes:
         return np.repeat(np.arange(self.widths.size), self.widths)
 
     @cached_property
+    def diagonal(self) -> Indices:
+        """Where each column's diagonal entry lies in the factor."""
+        panel = self.owner
+        return self.offset[panel] + (np.arange(panel.size) - self.start[panel]) * (self.leads[panel] + 1)
+
+    @cached_property
     def batch_start(self) -> Indices:
         """Where each run of panels of one shape starts, and where the last ends."""
         is_new = (np.diff(self.widths, prepend=0) != 0) | (np.diff(self.heights, prepend=0) != 0)
@@ -58,7 +64,7 @@ class Supernodes:
     @property
     def scratch(self) -> int:
         """The doubles that the products of a wide panel need."""
-        return int(_BLAS_COLUMNS * (self.leads + self.widths)[self.widths > _QUAD].max(initial=0))
+        return int(_BLAS_COLUMNS * (self.leads + self.widths)[self.widths > QUAD].max(initial=0))
 
     def positions(self, first: Indices, second: Indices) -> Indices:
         """Where the entries that join these nodes lie in the factor."""

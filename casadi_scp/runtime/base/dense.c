@@ -4,7 +4,7 @@
 enum { SMALLEST_BLAS_PRODUCT = 400 };
 
 SCP_API void scp_multiply_by_blas(const scp_blas *blas, scp_shape shape, scp_operand a, scp_operand b, int subtract,
-                             double *c, int stride) {
+                                  double *c, int stride) {
     char form_a = a.transposed ? 'T' : 'N', form_b = b.transposed ? 'T' : 'N';
     double alpha = subtract ? -1 : 1, beta = subtract;
     blas->dgemm(&form_a, &form_b, &shape.rows, &shape.columns, &shape.depth, &alpha, (double *)a.entries, &a.stride,

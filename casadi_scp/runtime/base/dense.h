@@ -24,33 +24,35 @@ static inline void scp_fill(int n, double value, double *to) {
     for (int i = 0; i < n; i++) to[i] = value;
 }
 
-/* to = u + a * v */
+/* to = u + a * v, where `to` may be u or v */
 static inline void scp_combine(int n, const double *u, double a, const double *v, double *to) {
+    SCP_INDEPENDENT
     for (int i = 0; i < n; i++) to[i] = u[i] + a * v[i];
 }
 
+/* vectors.c */
+SCP_API double scp_long_dot(int n, const double *u, const double *v);
+/* The largest magnitude. It passes over a NaN. */
+SCP_API double scp_largest(int n, const double *u);
+SCP_API int scp_all_finite(int n, const double *u);
+
+SCP_INLINE double scp_sum_of_lanes(const double *lanes) { return (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]); }
+
+SCP_INLINE double scp_max_of_lanes(const double *lanes) {
+    return scp_max(scp_max(lanes[0], lanes[2]), scp_max(lanes[1], lanes[3]));
+}
+
 static inline double scp_dot(int n, const double *u, const double *v) {
-    double sums[4] = {0, 0, 0, 0};
+    double sums[SCP_QUAD] = {0, 0, 0, 0};
     int i = 0;
-    for (; i + 4 <= n; i += 4)
-        for (int k = 0; k < 4; k++) sums[k] += u[i + k] * v[i + k];
+    if (n >= 64) return scp_long_dot(n, u, v);
+    for (; i + SCP_QUAD <= n; i += SCP_QUAD)
+        for (int k = 0; k < SCP_QUAD; k++) sums[k] += u[i + k] * v[i + k];
     for (; i < n; i++) sums[0] += u[i] * v[i];
-    return (sums[0] + sums[2]) + (sums[1] + sums[3]);
+    return scp_sum_of_lanes(sums);
 }
 
 static inline double scp_norm(int n, const double *u) { return sqrt(scp_dot(n, u, u)); }
-
-static inline double scp_largest(int n, const double *u) {
-    double largest = 0;
-    for (int i = 0; i < n; i++) largest = scp_max(fabs(u[i]), largest);
-    return largest;
-}
-
-static inline int scp_all_finite(int n, const double *u) {
-    int finite = 1;
-    for (int i = 0; i < n; i++) finite &= u[i] - u[i] == 0;
-    return finite;
-}
 
 typedef struct {
     const double *entries;
@@ -75,7 +77,8 @@ typedef struct {
 /* c = a b, or c -= a b. At most one of a and b is transposed. */
 SCP_API void scp_multiply(const scp_blas *blas, scp_shape shape, scp_operand a, scp_operand b, int subtract, double *c,
                           int stride);
-SCP_API void scp_multiply_by_blas(const scp_blas *blas, scp_shape shape, scp_operand a, scp_operand b, int subtract, double *c, int stride);
+SCP_API void scp_multiply_by_blas(const scp_blas *blas, scp_shape shape, scp_operand a, scp_operand b, int subtract,
+                                  double *c, int stride);
 /* Overwrites `a` by its lower Cholesky factor, zeros above. Returns 0 unless `a` is positive definite. */
 SCP_API int scp_cholesky(const scp_blas *blas, int n, double *a);
 /* b = inverse(lower') b, for square b */

@@ -2,6 +2,8 @@
 #ifndef SCP_LANES_H
 #define SCP_LANES_H
 
+#include <stddef.h>
+
 /* Marks the functions that a build may compile once more for wider vector units. */
 #ifndef SCP_HOT
 #define SCP_HOT
@@ -22,12 +24,31 @@ enum { SCP_QUAD = 4 };
  * that many passes within one of the others. */
 #if defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 8 && defined(__OPTIMIZE__) && !defined(__SANITIZE_ADDRESS__)
 #define SCP_INDEPENDENT _Pragma("GCC ivdep")
-#define SCP_EACH_LANE(lane) SCP_INDEPENDENT _Pragma("GCC unroll 1") for (int lane = 0; lane < SCP_QUAD; lane++)
+#define SCP_EACH_LANE(lane)                                                                                            \
+    SCP_INDEPENDENT                                                                                                    \
+    _Pragma("GCC unroll 1") for (int lane = 0; lane < SCP_QUAD; lane++)
 #define SCP_UNROLLED _Pragma("GCC unroll 4")
 #else
 #define SCP_INDEPENDENT
 #define SCP_EACH_LANE(lane) for (int lane = 0; lane < SCP_QUAD; lane++)
 #define SCP_UNROLLED
 #endif
+
+/* Runs `statement` for each i below `count`, with `lane` below SCP_QUAD. A sum or a maximum that is kept for each lane
+ * can then be vectorised. */
+#define SCP_IN_LANES(i, lane, count, statement)                                                                        \
+    do {                                                                                                               \
+        const int count_ = (count);                                                                                    \
+        int first_ = 0;                                                                                                \
+        for (; first_ + SCP_QUAD <= count_; first_ += SCP_QUAD)                                                        \
+            SCP_EACH_LANE (lane) {                                                                                     \
+                const ptrdiff_t i = (ptrdiff_t)first_ + lane;                                                          \
+                statement;                                                                                             \
+            }                                                                                                          \
+        for (; first_ < count_; first_++) {                                                                            \
+            const int i = first_, lane = first_ % SCP_QUAD;                                                            \
+            statement;                                                                                                 \
+        }                                                                                                              \
+    } while (0)
 
 #endif

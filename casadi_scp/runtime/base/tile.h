@@ -31,7 +31,8 @@ SCP_INLINE void scp_multiply_tile(scp_tile tile, int subtract, double *out, size
     }
     SCP_EACH_LANE (i) {
         SCP_UNROLLED
-        for (int j = 0; j < SCP_QUAD; j++) out[j * stride + i] = subtract ? out[j * stride + i] - sums[j][i] : sums[j][i];
+        for (int j = 0; j < SCP_QUAD; j++)
+            out[j * stride + i] = subtract ? out[j * stride + i] - sums[j][i] : sums[j][i];
     }
 }
 

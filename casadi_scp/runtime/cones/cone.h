@@ -7,8 +7,13 @@
 
 #include "../base/dense.h"
 
+/* One cone, or a group of `count` equal ones whose coordinates follow each other. Only small second-order cones form
+ * groups, and only `shift`, `log_det`, `scale`, `weigh`, `longest_step` and `second_order_term` take one.
+ *
+ * A group consists of packs of SCP_QUAD cones, whose states are interleaved field by field. */
 typedef struct {
-    int order, parts, dim;
+    int order, parts, dim; /* of one cone */
+    int count, is_packed;
     double *state;   /* W, kept between calls */
     double *scratch; /* shared by all blocks */
     int *marks;      /* shared too; twice the largest matrix order */
@@ -60,11 +65,6 @@ SCP_API scp_cone scp_orthant(void);
 SCP_API scp_cone scp_second_order(void);
 SCP_API scp_cone scp_matrix(void);
 SCP_API scp_cone scp_albert(void);
-
-/* For the Newton matrix: inverse(W) = *diagonal I - lowering lowering' + raising raising'. */
-SCP_API void scp_second_order_inverse(const scp_block *block, double *diagonal, double *lowering, double *raising);
-/* The axis of a second-order cone that `scale` has set to turn, or else null. */
-SCP_API const double *scp_turning_axis(const scp_block *block);
 
 /* The proximal map of -smoothing * log, without cancellation. */
 static inline double scp_smooth_plus(double t, double smoothing) {

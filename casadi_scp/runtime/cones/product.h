@@ -20,13 +20,14 @@ typedef struct {
     scp_eigen_work eigen;
 } scp_cones;
 
-/* Block n_blocks is the orthant. */
+/* A block or a group, with its operations and its first entry in z. */
 typedef struct {
     scp_block block;
     const scp_cone *cone;
     int start;
 } scp_factor;
 
+/* Block n_blocks is the orthant. */
 static inline scp_factor scp_factor_at(const scp_cones *cones, int b) {
     const scp_problem *problem = cones->problem;
     const int is_orthant = b == problem->n_blocks;
@@ -36,12 +37,22 @@ static inline scp_factor scp_factor_at(const scp_cones *cones, int b) {
     factor.block.order = is_orthant ? 0 : problem->block_order[b];
     factor.block.parts = is_orthant ? 0 : problem->block_parts[b];
     factor.block.dim = (is_orthant ? cones->dim : problem->block_start[b + 1]) - factor.start;
+    factor.block.count = 1;
+    factor.block.is_packed = b < problem->n_packed;
     factor.block.state = cones->state + cones->block_state[b];
     factor.block.scratch = cones->scratch;
     factor.block.marks = cones->marks;
     factor.block.eigen = &cones->eigen;
     factor.block.may_turn = cones->may_turn;
     return factor;
+}
+
+/* Group n_groups is the orthant. A block that is not packed is a group of its own. */
+static inline scp_factor scp_group_at(const scp_cones *cones, int g) {
+    const int *start = cones->problem->group_start;
+    scp_factor group = scp_factor_at(cones, start[g]);
+    if (group.block.is_packed) group.block.count = start[g + 1] - start[g];
+    return group;
 }
 
 /* The diagonal of W for the orthant. */

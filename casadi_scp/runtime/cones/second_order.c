@@ -1,159 +1,208 @@
-/* The second-order cone {(t, v) : |v| <= t}, with eigenvalues t - |v| and t + |v|.
+/* The second-order cone. Its trace product is twice the dot product, which is where the factors of two in the barrier
+ * come from.
  *
- * W has three eigenvalues: along (1, axis), along (1, -axis), and across both. Its trace product is twice
- * the dot product, which is where the factors of two in the barrier come from. */
-#include "cone.h"
+ * Each formula is written once, for one cone. An operation on a group runs it in the lanes of each pack, with a
+ * constant dimension, and then goes back to the cones that turn. */
+#include "second_order.h"
 
-/* The state. The scaled point follows the axis. A block that turns (see turning.c) has z's eigenvalues as its ROOTS. */
-enum { WEIGHTS = 0, ROOTS = 3, POINT_DET = 6, TURNS = 7, AXIS = 8 };
-enum { HIGH, LOW, ACROSS };
-enum { SMALL_DIM = 4 };
 /* An element is near the boundary if its determinant is below this share of its head's square. */
 #define NEAR_BOUNDARY 0.4
 /* In radians, for one step of a block that turns. */
 #define MOST_TURN 0.5
 
 static scp_cone_size lorentz_size(const scp_block *block) {
-    scp_cone_size size = {AXIS + 2 * (size_t)block->dim, 3 * (size_t)block->dim, 0, 2};
+    scp_cone_size size = {scp_lorentz_fields(block->dim), 3 * (size_t)block->dim, 0, 2};
     return size;
 }
 
-SCP_INLINE double tail_dot(int dim, const double *u, const double *v) {
-    double sum = 0;
-    for (int i = 1; i < dim; i++) sum += u[i] * v[i];
-    return sum;
-}
-
-SCP_INLINE double tail_norm(int dim, const double *u) { return sqrt(tail_dot(dim, u, u)); }
-
 /* Not positive outside the cone. */
 SCP_INLINE double determinant(int dim, const double *u) {
-    const double radius = tail_norm(dim, u);
+    const double radius = scp_tail_norm(dim, u);
     return (u[0] - radius) * fabs(u[0] + radius);
 }
 
-static void lorentz_shift(const scp_block *block, double amount, double *u) {
-    (void)block;
-    u[0] += amount;
+SCP_INLINE int is_turning(scp_lorentz cone) { return *scp_lorentz_field(cone, SCP_LORENTZ_TURNS) != 0; }
+
+SCP_INLINE void store_spectrum(scp_lorentz cone, int k, scp_spectrum spectrum) {
+    *scp_lorentz_field(cone, k) = spectrum.high;
+    *scp_lorentz_field(cone, k + 1) = spectrum.low;
+    *scp_lorentz_field(cone, k + 2) = spectrum.across;
 }
 
-SCP_INLINE void lorentz_product(const scp_block *block, const double *u, const double *v, double *out) {
-    out[0] = u[0] * v[0] + tail_dot(block->dim, u, v);
-    for (int i = 1; i < block->dim; i++) out[i] = u[0] * v[i] + v[0] * u[i];
+SCP_INLINE scp_spectrum inverse_spectrum(scp_spectrum spectrum) {
+    const scp_spectrum inverse = {1 / spectrum.high, 1 / spectrum.low, 1 / spectrum.across};
+    return inverse;
+}
+
+/* Points the axis along the tail of u, and returns that tail's length. */
+SCP_INLINE double set_axis(scp_lorentz cone, const double *u) {
+    const double length = scp_tail_norm(cone.dim, u), inverse = length > 0 ? 1 / length : 0;
+    for (int i = 1; i < cone.dim; i++) *scp_lorentz_field(cone, SCP_LORENTZ_AXIS + i) = u[i] * inverse;
+    return length;
+}
+
+static void lorentz_shift(const scp_block *block, double amount, double *u) {
+    for (int c = 0; c < block->count; c++) u[c * block->dim] += amount;
+}
+
+static void lorentz_product(const scp_block *block, const double *u, const double *v, double *out) {
+    scp_lorentz_product(block->dim, u, v, out);
 }
 
 static double lorentz_least_eigenvalue(const scp_block *block, const double *u) {
-    return u[0] - tail_norm(block->dim, u);
+    return u[0] - scp_tail_norm(block->dim, u);
+}
+
+SCP_INLINE double log_det_of_packs(int count, int dim, const double *u) {
+    scp_log_sum logs = {0, 1};
+    for (int first = 0; first < count; first += SCP_QUAD, u += SCP_QUAD * dim) {
+        double dets[SCP_QUAD];
+        SCP_EACH_LANE (lane) dets[lane] = determinant(dim, u + lane * dim);
+        for (int lane = 0; lane < SCP_QUAD; lane++) scp_log_add(&logs, dets[lane]);
+    }
+    return scp_log_total(logs);
 }
 
 static double lorentz_log_det(const scp_block *block, const double *u) {
-    const double det = determinant(block->dim, u);
+    double det;
+#define LOG_DET(dim) log_det_of_packs(block->count, dim, u)
+    if (block->count > 1) return SCP_WITH_PACKED_DIM(block->dim, LOG_DET);
+#undef LOG_DET
+    det = determinant(block->dim, u);
     return det > 0 ? log(det) : NAN;
 }
 
 static double lorentz_project(const scp_block *block, const double *u, double smoothing, double *out) {
-    const double radius = tail_norm(block->dim, u), doubled = 2 * smoothing;
-    const double high = scp_smooth_plus(u[0] + radius, doubled), low = scp_smooth_plus(u[0] - radius, doubled);
-    double slope;
-    if (smoothing > 0) slope = scp_smooth_slope(u[0] + radius, u[0] - radius, doubled);
-    else slope = low > 0 ? 1 : high > 0 ? high / (2 * radius) : 0;
-    out[0] = low > 0 && smoothing == 0 ? u[0] : (high + low) / 2;
+    const double doubled = 2 * smoothing;
+    double radius, high, low, slope;
+    if (!(smoothing > 0)) {
+        scp_lorentz_projection(block->dim, u, out);
+        return 0;
+    }
+    radius = scp_tail_norm(block->dim, u);
+    high = scp_smooth_plus(u[0] + radius, doubled);
+    low = scp_smooth_plus(u[0] - radius, doubled);
+    slope = scp_smooth_slope(u[0] + radius, u[0] - radius, doubled);
+    out[0] = (high + low) / 2;
     for (int i = 1; i < block->dim; i++) out[i] = slope * u[i];
-    return smoothing > 0 ? log(doubled / high * (doubled / low)) : 0;
+    return log(doubled / high * (doubled / low));
 }
 
-/* Applies the operator with W's eigenvectors and the three given eigenvalues. */
-SCP_INLINE void apply_along_axis(const scp_block *block, const double *factors, const double *u, double *out) {
-    const double *axis = block->state + AXIS, along = tail_dot(block->dim, axis, u);
-    const double high = factors[HIGH] * (u[0] + along) / 2, low = factors[LOW] * (u[0] - along) / 2;
-    const double across = factors[ACROSS];
-    out[0] = high + low;
-    for (int i = 1; i < block->dim; i++) out[i] = across * (u[i] - along * axis[i]) + (high - low) * axis[i];
-}
-
-SCP_INLINE void apply_inverse(const scp_block *block, const double *factors, const double *u, double *out) {
-    const double inverses[3] = {1 / factors[HIGH], 1 / factors[LOW], 1 / factors[ACROSS]};
-    apply_along_axis(block, inverses, u, out);
-}
-
-/* Normalises the stored axis and returns the length that it had. */
-SCP_INLINE double normalize_axis(const scp_block *block) {
-    double *axis = block->state + AXIS;
-    const double length = tail_norm(block->dim, axis), inverse = length > 0 ? 1 / length : 0;
-    for (int i = 1; i < block->dim; i++) axis[i] *= inverse;
-    return length;
-}
-
-/* W in the frame of z: each eigenvalue of sigma over that of z, and across them the curvature of the boundary. */
-SCP_INLINE void scale_to_turn(const scp_block *block, const double *z, const double *sigma, double *center) {
-    const int dim = block->dim;
-    const double twice_inverse = 2 / determinant(dim, z);
-    double *eigenvalues = block->state + ROOTS, *weights = block->state + WEIGHTS, *axis = block->state + AXIS;
-    double radius, sigma_along;
-    center[0] = twice_inverse * z[0];
-    for (int i = 1; i < dim; i++) {
-        axis[i] = -z[i];
-        center[i] = -twice_inverse * z[i];
-    }
-    radius = normalize_axis(block);
-    sigma_along = tail_dot(dim, axis, sigma);
-    eigenvalues[HIGH] = z[0] - radius;
-    eigenvalues[LOW] = z[0] + radius;
-    weights[HIGH] = (sigma[0] + sigma_along) / eigenvalues[HIGH];
-    weights[LOW] = (sigma[0] - sigma_along) / eigenvalues[LOW];
-    weights[ACROSS] = sigma[0] / z[0];
-}
-
-SCP_INLINE int sized_scale(const scp_block *block, const double *z, const double *sigma, double *center) {
-    const int dim = block->dim;
+/* Nesterov-Todd scaling. With z and sigma normalised to determinant 1, the axis lies along the difference of their
+ * tails. Returns 1 if both are inside, and else 0. `work` has room for one element. */
+SCP_INLINE double scale_straight(scp_lorentz cone, const double *z, const double *sigma, double *center, double *work) {
+    const int dim = cone.dim;
     const double det_z = determinant(dim, z), det_sigma = determinant(dim, sigma);
-    double *roots = block->state + ROOTS, *axis = block->state + AXIS, unit_z, unit_sigma, overlap, stretch;
-    if (!(det_z > 0 && det_sigma > 0)) return 0;
-    block->state[TURNS] = block->may_turn && det_z < NEAR_BOUNDARY * z[0] * z[0] &&
-                          det_sigma < NEAR_BOUNDARY * sigma[0] * sigma[0] &&
-                          tail_dot(dim, z, sigma) < -z[0] * sigma[0] / 2;
-    if (block->state[TURNS]) {
-        scale_to_turn(block, z, sigma, center);
-        return 1;
+    const double unit_z = 1 / sqrt(det_z), unit_sigma = 1 / sqrt(det_sigma);
+    const double overlap = scp_max(1, (z[0] * sigma[0] + scp_tail_dot(dim, z, sigma)) * unit_z * unit_sigma);
+    const double across = sqrt(unit_z / unit_sigma);
+    double stretch;
+    scp_spectrum roots, weights;
+    for (int i = 1; i < dim; i++) work[i] = sigma[i] * unit_sigma - z[i] * unit_z;
+    stretch = (sigma[0] * unit_sigma + z[0] * unit_z + set_axis(cone, work)) / sqrt(2 + 2 * overlap);
+    roots = (scp_spectrum){across * stretch, across / stretch, across};
+    weights = (scp_spectrum){roots.high * roots.high, roots.low * roots.low, across * across};
+    scp_apply_spectrum(cone, roots, z, work);
+    for (int i = 0; i < dim; i++) *scp_lorentz_field(cone, SCP_LORENTZ_AXIS + dim + i) = work[i];
+    store_spectrum(cone, SCP_LORENTZ_ROOTS, roots);
+    store_spectrum(cone, SCP_LORENTZ_WEIGHTS, weights);
+    *scp_lorentz_field(cone, SCP_LORENTZ_POINT_DET) = 1 / (unit_z * unit_sigma);
+    *scp_lorentz_field(cone, SCP_LORENTZ_TURNS) = 0;
+    for (int i = 0; i < dim; i++) center[i] = (i ? -2 : 2) * unit_z * unit_z * z[i];
+    return (det_z > 0) & (det_sigma > 0) ? 1 : 0;
+}
+
+/* A cone turns if z and sigma lie near opposite rays of the boundary. Its W is then in the frame of z: each eigenvalue
+ * of sigma over that of z, and across them the curvature of the boundary. */
+static void turn_if_opposite(scp_lorentz cone, const double *z, const double *sigma, double *work) {
+    const int dim = cone.dim;
+    double radius, along;
+    scp_spectrum of_z, weights;
+    if (!(scp_tail_dot(dim, z, sigma) < -z[0] * sigma[0] / 2 && determinant(dim, z) < NEAR_BOUNDARY * z[0] * z[0] &&
+          determinant(dim, sigma) < NEAR_BOUNDARY * sigma[0] * sigma[0]))
+        return;
+    for (int i = 1; i < dim; i++) work[i] = -z[i];
+    radius = set_axis(cone, work);
+    along = scp_along_axis(cone, sigma);
+    of_z = (scp_spectrum){z[0] - radius, z[0] + radius, z[0]};
+    weights = (scp_spectrum){(sigma[0] + along) / of_z.high, (sigma[0] - along) / of_z.low, sigma[0] / of_z.across};
+    store_spectrum(cone, SCP_LORENTZ_ROOTS, of_z);
+    store_spectrum(cone, SCP_LORENTZ_WEIGHTS, weights);
+    *scp_lorentz_field(cone, SCP_LORENTZ_TURNS) = 1;
+}
+
+SCP_INLINE int scale_packs(const scp_block *group, int dim, const double *z, const double *sigma, double *center) {
+    double inside[SCP_QUAD] = {1, 1, 1, 1};
+    for (int first = 0; first < group->count; first += SCP_QUAD) {
+        const size_t start = (size_t)first * dim;
+        SCP_EACH_LANE (lane) {
+            const size_t k = start + (size_t)lane * dim;
+            double work[SCP_MOST_PACKED_DIM];
+            inside[lane] *= scale_straight(scp_lorentz_in(group, dim, first, lane), z + k, sigma + k, center + k, work);
+        }
     }
-    unit_z = 1 / sqrt(det_z);
-    unit_sigma = 1 / sqrt(det_sigma);
-    overlap = scp_max(1, (z[0] * sigma[0] + tail_dot(dim, z, sigma)) * unit_z * unit_sigma);
-    center[0] = 2 * unit_z * unit_z * z[0];
-    for (int i = 1; i < dim; i++) {
-        axis[i] = sigma[i] * unit_sigma - z[i] * unit_z;
-        center[i] = -2 * unit_z * unit_z * z[i];
-    }
-    stretch = (sigma[0] * unit_sigma + z[0] * unit_z + normalize_axis(block)) / sqrt(2 + 2 * overlap);
-    roots[ACROSS] = sqrt(unit_z / unit_sigma);
-    roots[HIGH] = roots[ACROSS] * stretch;
-    roots[LOW] = roots[ACROSS] / stretch;
-    for (int k = 0; k < 3; k++) block->state[WEIGHTS + k] = roots[k] * roots[k];
-    apply_along_axis(block, roots, z, axis + dim);
-    block->state[POINT_DET] = 1 / (unit_z * unit_sigma);
-    return 1;
+    return inside[0] * inside[1] * inside[2] * inside[3] != 0;
+}
+
+/* Cone c of a group, or the one cone of a block. */
+SCP_INLINE scp_lorentz cone_at(const scp_block *block, int c) {
+    return block->count > 1 ? scp_lorentz_in(block, block->dim, c - c % SCP_QUAD, c % SCP_QUAD) : scp_lorentz_of(block);
+}
+
+SCP_HOT static int scale_group(const scp_block *group, const double *z, const double *sigma, double *center) {
+#define SCALE(dim) scale_packs(group, dim, z, sigma, center)
+    return SCP_WITH_PACKED_DIM(group->dim, SCALE);
+#undef SCALE
+}
+
+static int lorentz_scale(const scp_block *block, const double *z, const double *sigma, double *center) {
+    const int inside = block->count > 1 ? scale_group(block, z, sigma, center)
+                                        : scale_straight(scp_lorentz_of(block), z, sigma, center, block->scratch) != 0;
+    if (inside && block->may_turn)
+        for (int c = 0; c < block->count; c++)
+            turn_if_opposite(cone_at(block, c), z + c * block->dim, sigma + c * block->dim, block->scratch);
+    return inside;
 }
 
 static void lorentz_linearize(const scp_block *block, const double *u, double smoothing, double rho) {
-    double *weights = block->state + WEIGHTS, radius;
-    scp_copy(block->dim, u, block->state + AXIS);
-    radius = normalize_axis(block);
-    weights[HIGH] = rho * scp_smooth_slope(u[0] + radius, u[0] + radius, 2 * smoothing);
-    weights[LOW] = rho * scp_smooth_slope(u[0] - radius, u[0] - radius, 2 * smoothing);
-    weights[ACROSS] = rho * scp_smooth_slope(u[0] + radius, u[0] - radius, 2 * smoothing);
+    const scp_lorentz cone = scp_lorentz_of(block);
+    const double radius = set_axis(cone, u), high = u[0] + radius, low = u[0] - radius;
+    const scp_spectrum weights = {rho * scp_smooth_slope(high, high, 2 * smoothing),
+                                  rho * scp_smooth_slope(low, low, 2 * smoothing),
+                                  rho * scp_smooth_slope(high, low, 2 * smoothing)};
+    store_spectrum(cone, SCP_LORENTZ_WEIGHTS, weights);
 }
 
-SCP_INLINE void sized_weigh(const scp_block *block, const double *u, int inverse, double *out) {
-    if (inverse) apply_inverse(block, block->state + WEIGHTS, u, out);
-    else apply_along_axis(block, block->state + WEIGHTS, u, out);
+SCP_INLINE void weigh_packs(const scp_block *group, int dim, const double *u, double *out) {
+    for (int first = 0; first < group->count; first += SCP_QUAD, u += SCP_QUAD * dim, out += SCP_QUAD * dim)
+        SCP_EACH_LANE (lane) {
+            const scp_lorentz cone = scp_lorentz_in(group, dim, first, lane);
+            scp_apply_spectrum(cone, scp_spectrum_at(cone, SCP_LORENTZ_WEIGHTS), u + lane * dim, out + lane * dim);
+        }
+}
+
+SCP_HOT static void weigh_group(const scp_block *group, const double *u, double *out) {
+#define WEIGH(dim) weigh_packs(group, dim, u, out)
+    SCP_WITH_PACKED_DIM(group->dim, WEIGH);
+#undef WEIGH
+}
+
+static void lorentz_weigh(const scp_block *block, const double *u, int inverse, double *out) {
+    if (block->count > 1 && !inverse) {
+        weigh_group(block, u, out);
+        return;
+    }
+    for (int c = 0; c < block->count; c++) {
+        const scp_lorentz cone = cone_at(block, c);
+        const scp_spectrum weights = scp_spectrum_at(cone, SCP_LORENTZ_WEIGHTS);
+        scp_apply_spectrum(cone, inverse ? inverse_spectrum(weights) : weights, u + c * cone.dim, out + c * cone.dim);
+    }
 }
 
 /* Keeps both eigenvalues positive to first order. sigma will turn with z, so only z's turn is limited. */
-SCP_INLINE double longest_turning_step(const scp_block *block, const double *u, const double *du, int is_dual,
-                                       double limit) {
-    const int dim = block->dim;
-    const double *axis = block->state + AXIS, u_along = tail_dot(dim, axis, u), du_along = tail_dot(dim, axis, du);
-    const double across = sqrt(scp_max(0, tail_dot(dim, du, du) - du_along * du_along));
+static double longest_turning_step(scp_lorentz cone, const double *u, const double *du, int is_dual, double limit) {
+    const double u_along = scp_along_axis(cone, u), du_along = scp_along_axis(cone, du);
+    const double across = sqrt(scp_max(0, scp_tail_dot(cone.dim, du, du) - du_along * du_along));
     for (int side = -1; side <= 1; side += 2) {
         const double eigenvalue = u[0] + side * u_along, change = du[0] + side * du_along;
         if (eigenvalue + limit * change < 0) limit = -eigenvalue / change;
@@ -161,93 +210,119 @@ SCP_INLINE double longest_turning_step(const scp_block *block, const double *u, 
     return !is_dual && limit * across > MOST_TURN * u[0] ? MOST_TURN * u[0] / across : limit;
 }
 
-SCP_INLINE double sized_longest_step(const scp_block *block, const double *u, const double *du, int is_dual,
-                                     double limit) {
-    const int dim = block->dim;
-    const double head = u[0] + limit * du[0];
+SCP_INLINE int ends_inside(int dim, const double *u, const double *du, double length) {
+    const double head = u[0] + length * du[0];
+    double square = 0;
+    for (int i = 1; i < dim; i++) square += (u[i] + length * du[i]) * (u[i] + length * du[i]);
+    return (head > 0) & (head * head > square);
+}
+
+static double longest_step_of(scp_lorentz cone, const double *u, const double *du, int is_dual, double limit) {
+    const int dim = cone.dim;
     double square = 0, unit, along, lift;
-    if (block->state[TURNS]) return longest_turning_step(block, u, du, is_dual, limit);
-    for (int i = 1; i < dim; i++) square += (u[i] + limit * du[i]) * (u[i] + limit * du[i]);
-    if (head > 0 && head * head > square) return limit;
+    if (is_turning(cone)) return longest_turning_step(cone, u, du, is_dual, limit);
+    if (ends_inside(dim, u, du, limit)) return limit;
     /* The least eigenvalue of du, seen from the frame in which u is the identity. */
     unit = 1 / sqrt(determinant(dim, u));
-    along = (u[0] * du[0] - tail_dot(dim, u, du)) * unit;
+    along = (u[0] * du[0] - scp_tail_dot(dim, u, du)) * unit;
     lift = (along + du[0]) / (u[0] * unit + 1) * unit;
-    square = 0;
     for (int i = 1; i < dim; i++) square += (du[i] - lift * u[i]) * (du[i] - lift * u[i]);
     return 1 / scp_max(1 / limit, (sqrt(square) - along) * unit);
 }
 
-/* As in an orthant, for the two eigenvalues. */
-SCP_INLINE void turning_second_order_term(const scp_block *block, const double *dz, const double *dsigma, double *out) {
-    const double *axis = block->state + AXIS, *eigenvalues = block->state + ROOTS;
-    const double dz_along = tail_dot(block->dim, axis, dz), dsigma_along = tail_dot(block->dim, axis, dsigma);
-    const double high = (dz[0] + dz_along) * (dsigma[0] + dsigma_along) / eigenvalues[HIGH] / 2;
-    const double low = (dz[0] - dz_along) * (dsigma[0] - dsigma_along) / eigenvalues[LOW] / 2;
-    out[0] = high + low;
-    for (int i = 1; i < block->dim; i++) out[i] = (high - low) * axis[i];
-}
-
-SCP_INLINE void sized_second_order_term(const scp_block *block, const double *dz, const double *dsigma, double *out) {
-    const int dim = block->dim;
-    const double *roots = block->state + ROOTS, *point = block->state + AXIS + dim, inverse = 1 / point[0];
-    double room[3 * SMALL_DIM], *primal = dim <= SMALL_DIM ? room : block->scratch, *dual = primal + dim,
-                                *term = dual + dim;
-    if (block->state[TURNS]) {
-        turning_second_order_term(block, dz, dsigma, out);
-        return;
+/* Few cones shorten the step, so the lanes only find out which might. */
+SCP_INLINE double longest_step_of_packs(const scp_block *group, int dim, const double *u, const double *du, int is_dual,
+                                        double limit) {
+    for (int first = 0; first < group->count; first += SCP_QUAD, u += SCP_QUAD * dim, du += SCP_QUAD * dim) {
+        double doubts[SCP_QUAD];
+        SCP_EACH_LANE (lane) {
+            const double turns = *scp_lorentz_field(scp_lorentz_in(group, dim, first, lane), SCP_LORENTZ_TURNS);
+            doubts[lane] = ends_inside(dim, u + lane * dim, du + lane * dim, limit) ? turns : 1;
+        }
+        if (doubts[0] + doubts[1] + doubts[2] + doubts[3] == 0) continue;
+        for (int lane = 0; lane < SCP_QUAD; lane++)
+            if (doubts[lane] != 0)
+                limit = longest_step_of(scp_lorentz_in(group, dim, first, lane), u + lane * dim, du + lane * dim,
+                                        is_dual, limit);
     }
-    apply_along_axis(block, roots, dz, primal);
-    apply_inverse(block, roots, dsigma, dual);
-    lorentz_product(block, primal, dual, term);
-    term[0] = (point[0] * term[0] - tail_dot(dim, point, term)) / block->state[POINT_DET]; /* divides by the point */
-    for (int i = 1; i < dim; i++) term[i] = (term[i] - term[0] * point[i]) * inverse;
-    apply_along_axis(block, roots, term, out);
+    return limit;
 }
 
-/* Friction and thrust cones come by the hundred, with three or four coordinates. With that number as a constant, the
- * kernels of a Newton step have no loops, and the processor overlaps the work of neighbouring cones. */
-#define WITH_CONSTANT_DIM(statement)                                                                                   \
-    scp_block sized = {0, 0, block->dim, block->state, block->scratch, NULL, NULL, block->may_turn};                   \
-    if (block->dim == 3) {                                                                                             \
-        sized.dim = 3;                                                                                                 \
-        statement;                                                                                                     \
-    } else if (block->dim == SMALL_DIM) {                                                                              \
-        sized.dim = SMALL_DIM;                                                                                         \
-        statement;                                                                                                     \
-    } else {                                                                                                           \
-        statement;                                                                                                     \
-    }
-
-static int lorentz_scale(const scp_block *block, const double *z, const double *sigma, double *center) {
-    WITH_CONSTANT_DIM(return sized_scale(&sized, z, sigma, center))
-}
-
-static void lorentz_weigh(const scp_block *block, const double *u, int inverse, double *out) {
-    WITH_CONSTANT_DIM(sized_weigh(&sized, u, inverse, out))
+SCP_HOT static double longest_step_of_group(const scp_block *group, const double *u, const double *du, int is_dual,
+                                            double limit) {
+#define LONGEST_STEP(dim) longest_step_of_packs(group, dim, u, du, is_dual, limit)
+    return SCP_WITH_PACKED_DIM(group->dim, LONGEST_STEP);
+#undef LONGEST_STEP
 }
 
 static double lorentz_longest_step(const scp_block *block, const double *u, const double *du, int is_dual,
                                    double limit) {
-    WITH_CONSTANT_DIM(return sized_longest_step(&sized, u, du, is_dual, limit))
+    if (block->count > 1) return longest_step_of_group(block, u, du, is_dual, limit);
+    return longest_step_of(scp_lorentz_of(block), u, du, is_dual, limit);
 }
 
-static void lorentz_second_order_term(const scp_block *block, const double *dz, const double *dsigma,
-                                      double *out){WITH_CONSTANT_DIM(sized_second_order_term(&sized, dz, dsigma, out))}
+/* As in an orthant, for the two eigenvalues. */
+static void turning_term(scp_lorentz cone, const double *dz, const double *dsigma, double *out) {
+    const scp_spectrum of_z = scp_spectrum_at(cone, SCP_LORENTZ_ROOTS);
+    const double dz_along = scp_along_axis(cone, dz), dsigma_along = scp_along_axis(cone, dsigma);
+    const double high = (dz[0] + dz_along) * (dsigma[0] + dsigma_along) / of_z.high / 2;
+    const double low = (dz[0] - dz_along) * (dsigma[0] - dsigma_along) / of_z.low / 2;
+    out[0] = high + low;
+    for (int i = 1; i < cone.dim; i++) out[i] = (high - low) * scp_axis_entry(cone, i);
+}
 
-SCP_API void scp_second_order_inverse(const scp_block *block, double *diagonal, double *lowering, double *raising) {
-    const double *weights = block->state + WEIGHTS, *axis = block->state + AXIS;
-    *diagonal = 1 / weights[ACROSS];
-    lowering[0] = sqrt(scp_max(0, *diagonal - 1 / weights[HIGH]) / 2);
-    raising[0] = sqrt(scp_max(0, 1 / weights[LOW] - *diagonal) / 2);
-    for (int i = 1; i < block->dim; i++) {
-        lowering[i] = lowering[0] * axis[i];
-        raising[i] = -raising[0] * axis[i];
+/* With R = sqrt(W): out = R t, where (R z) o t = (R dz) o (inverse(R) dsigma). `work` has room for three elements. */
+SCP_INLINE void straight_term(scp_lorentz cone, const double *dz, const double *dsigma, double *out, double *work) {
+    const int dim = cone.dim;
+    const scp_spectrum roots = scp_spectrum_at(cone, SCP_LORENTZ_ROOTS);
+    double *primal = work, *dual = primal + dim, *term = dual + dim, *point = primal, inverse_head;
+    scp_apply_spectrum(cone, roots, dz, primal);
+    scp_apply_spectrum(cone, inverse_spectrum(roots), dsigma, dual);
+    scp_lorentz_product(dim, primal, dual, term);
+    for (int i = 0; i < dim; i++) point[i] = *scp_lorentz_field(cone, SCP_LORENTZ_AXIS + dim + i);
+    inverse_head = 1 / point[0];
+    term[0] = (point[0] * term[0] - scp_tail_dot(dim, point, term)) / *scp_lorentz_field(cone, SCP_LORENTZ_POINT_DET);
+    for (int i = 1; i < dim; i++) term[i] = (term[i] - term[0] * point[i]) * inverse_head;
+    scp_apply_spectrum(cone, roots, term, out);
+}
+
+SCP_INLINE void terms_of_packs(const scp_block *group, int dim, const double *dz, const double *dsigma, double *out) {
+    for (int first = 0; first < group->count; first += SCP_QUAD) {
+        const size_t start = (size_t)first * dim;
+        SCP_EACH_LANE (lane) {
+            const size_t k = start + (size_t)lane * dim;
+            double work[3 * SCP_MOST_PACKED_DIM];
+            straight_term(scp_lorentz_in(group, dim, first, lane), dz + k, dsigma + k, out + k, work);
+        }
     }
 }
 
-SCP_API const double *scp_turning_axis(const scp_block *block) {
-    return block->state[TURNS] ? block->state + AXIS : NULL;
+SCP_HOT static void terms_of_group(const scp_block *group, const double *dz, const double *dsigma, double *out) {
+#define TERMS(dim) terms_of_packs(group, dim, dz, dsigma, out)
+    SCP_WITH_PACKED_DIM(group->dim, TERMS);
+#undef TERMS
+}
+
+static void lorentz_second_order_term(const scp_block *block, const double *dz, const double *dsigma, double *out) {
+    if (block->count > 1) terms_of_group(block, dz, dsigma, out);
+    else straight_term(scp_lorentz_of(block), dz, dsigma, out, block->scratch);
+    if (!block->may_turn) return;
+    for (int c = 0; c < block->count; c++) {
+        const int k = c * block->dim;
+        if (is_turning(cone_at(block, c))) turning_term(cone_at(block, c), dz + k, dsigma + k, out + k);
+    }
+}
+
+SCP_API void scp_second_order_inverse(const scp_block *block, double *diagonal, double *lowering, double *raising) {
+    const scp_lorentz cone = scp_lorentz_of(block);
+    const scp_spectrum inverse = inverse_spectrum(scp_spectrum_at(cone, SCP_LORENTZ_WEIGHTS));
+    *diagonal = inverse.across;
+    lowering[0] = sqrt(scp_max(0, inverse.across - inverse.high) / 2);
+    raising[0] = sqrt(scp_max(0, inverse.low - inverse.across) / 2);
+    for (int i = 1; i < cone.dim; i++) {
+        lowering[i] = lowering[0] * scp_axis_entry(cone, i);
+        raising[i] = -raising[0] * scp_axis_entry(cone, i);
+    }
 }
 
 SCP_API scp_cone scp_second_order(void) {

@@ -7,56 +7,56 @@
  *
  * second_order.c decides which blocks turn, and keeps for each an axis: the unit vector opposite to z's tail. */
 #include "product.h"
+#include "second_order.h"
 
-/* The axis of block b, or null unless it turns. Entry 0 is unused. */
-static const double *axis_of(const scp_cones *cones, int b) {
+/* Whether block b turns. If so, `cone` becomes it. */
+static int find_turning_cone(const scp_cones *cones, int b, scp_lorentz *cone) {
     scp_factor f;
-    if (!cones->may_turn || cones->problem->block_kind[b] != SCP_SECOND_ORDER) return NULL;
+    if (cones->problem->block_kind[b] != SCP_SECOND_ORDER) return 0;
     f = scp_factor_at(cones, b);
-    return scp_turning_axis(&f.block);
-}
-
-static int tail_length(const scp_cones *cones, int b) {
-    return cones->problem->block_start[b + 1] - cones->problem->block_start[b] - 1;
+    *cone = scp_lorentz_of(&f.block);
+    return *scp_lorentz_field(*cone, SCP_LORENTZ_TURNS) != 0;
 }
 
 SCP_API void scp_turn_slacks(const scp_cones *cones, double *z) {
-    for (int b = 0; b < cones->problem->n_blocks; b++) {
-        const double *axis = axis_of(cones, b);
-        const int length = tail_length(cones, b);
-        double *head = z + cones->problem->block_start[b];
-        if (axis) *head += scp_norm(length, head + 1) - fabs(scp_dot(length, axis + 1, head + 1));
+    scp_lorentz cone;
+    for (int b = 0; b < cones->problem->n_blocks && cones->may_turn; b++) {
+        double *slack = z + cones->problem->block_start[b];
+        if (find_turning_cone(cones, b, &cone))
+            slack[0] += scp_tail_norm(cone.dim, slack) - fabs(scp_along_axis(cone, slack));
     }
 }
 
 SCP_API void scp_turn_multipliers(const scp_cones *cones, const double *z, double *sigma) {
-    for (int b = 0; b < cones->problem->n_blocks; b++) {
-        const double *axis = axis_of(cones, b);
-        const int first = cones->problem->block_start[b] + 1, length = tail_length(cones, b);
+    scp_lorentz cone;
+    for (int b = 0; b < cones->problem->n_blocks && cones->may_turn; b++) {
+        const int start = cones->problem->block_start[b];
         double factor;
-        if (!axis) continue;
-        factor = scp_dot(length, axis + 1, sigma + first) / scp_norm(length, z + first);
-        if (scp_dot(length, axis + 1, z + first) < 0) factor = -factor;
-        for (int k = first; k < first + length; k++) sigma[k] = factor * z[k];
+        if (!find_turning_cone(cones, b, &cone)) continue;
+        factor = scp_along_axis(cone, sigma + start) / scp_tail_norm(cone.dim, z + start);
+        if (scp_along_axis(cone, z + start) < 0) factor = -factor;
+        for (int k = start + 1; k < start + cone.dim; k++) sigma[k] = factor * z[k];
     }
 }
 
-SCP_API double scp_mean_product_after(const scp_cones *cones, const double *z, const double *sigma,
-                                      const scp_direction *direction) {
+SCP_HOT SCP_API double scp_mean_product_after(const scp_cones *cones, const double *z, const double *sigma,
+                                              const scp_direction *direction) {
     const double primal = scp_min(1, direction->primal_room), dual = scp_min(1, direction->dual_room);
-    double product = 0;
-    for (int k = 0; k < cones->dim; k++)
-        product += (z[k] + primal * direction->z[k]) * (sigma[k] + dual * direction->sigma[k]);
+    const double *dz = direction->z, *dsigma = direction->sigma;
+    double sums[SCP_QUAD] = {0, 0, 0, 0}, product;
+    scp_lorentz cone;
+    SCP_IN_LANES(k, lane, cones->dim, sums[lane] += (z[k] + primal * dz[k]) * (sigma[k] + dual * dsigma[k]));
+    product = scp_sum_of_lanes(sums);
     /* In a turning block, only the parts of the tails along the axis count. */
     for (int b = 0; b < cones->problem->n_blocks && cones->may_turn; b++) {
-        const double *axis = axis_of(cones, b);
         const int start = cones->problem->block_start[b];
         double z_along = 0, sigma_along = 0;
-        for (int i = 1; axis && i <= tail_length(cones, b); i++) {
-            const double new_z = z[start + i] + primal * direction->z[start + i];
-            const double new_sigma = sigma[start + i] + dual * direction->sigma[start + i];
-            z_along += axis[i] * new_z;
-            sigma_along += axis[i] * new_sigma;
+        if (!find_turning_cone(cones, b, &cone)) continue;
+        for (int i = 1; i < cone.dim; i++) {
+            const double new_z = z[start + i] + primal * dz[start + i];
+            const double new_sigma = sigma[start + i] + dual * dsigma[start + i];
+            z_along += scp_axis_entry(cone, i) * new_z;
+            sigma_along += scp_axis_entry(cone, i) * new_sigma;
             product -= new_z * new_sigma;
         }
         product += z_along * sigma_along;

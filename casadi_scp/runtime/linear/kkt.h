@@ -37,14 +37,40 @@ typedef struct {
     double last_shift, *shifts;
     double varying_share;   /* of the varying part of the Hessian that the matrix holds */
     const double *residual; /* G - z */
-    double *bound_weight, *relief, *weighted_residual, *row_weight, *entry_value;
-    double *vector, *load, *condensed_load, *kept_load;
+    int has_elastic_blocks;
+    double *row_weight;     /* over the rows [x; c]: the sum of the weights of each one's bounds */
+    double *compliance;     /* over the rows of c */
+    double *entry_value;    /* the Jacobian's nonzeros in condensed blocks, as entry_nonzero lists them */
+    double *packed_columns; /* the columns of the packed blocks again, dense and SCP_MOST_PACKED_DIM long */
+    double *vector;         /* over the nodes */
+
+    /* Over the entries of G in condensed blocks. */
+    double *relief;            /* of an elastic block, whose weight is W - relief (W e)' */
+    double *weighted_residual; /* W residual */
+
+    /* Over the other entries. The right side at node[k] gets share[k] * load[k]. */
+    int *node;
+    double *share; /* the sign, times a kept bound's share in the weight of its row */
+
+    /* The rows of c with two bounds, which are the entries pair[p] and pair[p] + 1. */
+    int n_pairs, *pair;
+    double *pair_weight; /* of the two in series */
+
+    double *load;                   /* over G; see kkt_solve.c */
     double *error, *previous_error; /* of the equations for x, then for G */
     scp_correction corrections[SCP_CORRECTIONS];
     double *scratch[4]; /* for one block */
 } scp_kkt;
 
-static inline int scp_is_condensed(const scp_problem *problem, int b) { return problem->block_expanded[b] < 0; }
+/* The entries of G before this one lie in condensed blocks. */
+static inline int scp_first_kept(const scp_problem *problem) { return problem->block_start[problem->n_condensed]; }
+
+static inline int scp_condensed_entries(const scp_problem *problem) {
+    return problem->column_start[problem->block_column_start[problem->n_condensed]];
+}
+
+/* kkt_blocks.c */
+SCP_API void scp_add_blocks(scp_kkt *kkt);
 
 /* kkt_matrix.c */
 SCP_API void scp_take_direction(const scp_problem *problem, scp_direction *direction, scp_memory *memory);

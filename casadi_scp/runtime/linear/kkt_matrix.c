@@ -5,6 +5,8 @@
  *
  * Bounds on x and most cone blocks are condensed (c). Scalar rows, and blocks that would fill the factor, are
  * kept (k). */
+#include "../base/sparse.h"
+#include "../cones/second_order.h"
 #include "kkt.h"
 
 /* These make the matrix quasi-definite, so that any order of pivots works. Refinement takes them out again. */
@@ -31,15 +33,21 @@ SCP_API void scp_take_kkt(scp_kkt *kkt, scp_memory *memory) {
     size_t widest = kkt->model->cones->widest;
     scp_ldl *ldl = &kkt->ldl;
     ldl->problem = problem;
-    SCP_TAKE(memory, problem->supernode_offset[problem->n_supernodes], &ldl->matrix, &ldl->factor);
+    SCP_TAKE(memory, (size_t)problem->supernode_offset[problem->n_supernodes] + 1, &ldl->matrix, &ldl->factor);
     SCP_TAKE(memory, problem->n_nodes, &ldl->pivots, &ldl->terms, &kkt->vector);
     ldl->scratch = scp_take_reals(memory, problem->largest_update);
     kkt->pinned = scp_take_integers(memory, problem->n);
     kkt->shifts = scp_take_reals(memory, problem->n);
-    kkt->entry_value = scp_take_reals(memory, problem->column_start[problem->block_column_start[problem->n_blocks]]);
-    SCP_TAKE(memory, (size_t)problem->n + problem->m, &kkt->row_weight, &kkt->condensed_load, &kkt->kept_load);
-    SCP_TAKE(memory, scp_most_constraints(problem), &kkt->give, &kkt->bound_weight, &kkt->relief,
-             &kkt->weighted_residual, &kkt->load);
+    kkt->entry_value = scp_take_reals(memory, scp_condensed_entries(problem));
+    kkt->packed_columns =
+        scp_take_reals(memory, (size_t)SCP_MOST_PACKED_DIM * problem->block_column_start[problem->n_packed]);
+    kkt->row_weight = scp_take_reals(memory, (size_t)problem->n + problem->m);
+    kkt->compliance = scp_take_reals(memory, problem->m);
+    SCP_TAKE(memory, scp_first_kept(problem), &kkt->relief, &kkt->weighted_residual);
+    SCP_TAKE(memory, scp_most_constraints(problem), &kkt->give, &kkt->share, &kkt->load);
+    kkt->node = scp_take_integers(memory, scp_most_constraints(problem));
+    kkt->pair = scp_take_integers(memory, problem->n_g);
+    kkt->pair_weight = scp_take_reals(memory, problem->n_g);
     SCP_TAKE(memory, equations, &kkt->error, &kkt->previous_error);
     for (scp_correction *c = kkt->corrections; c < kkt->corrections + SCP_CORRECTIONS; c++) {
         scp_take_direction(problem, &c->direction, memory);
@@ -57,144 +65,86 @@ SCP_API void scp_reset_kkt(scp_kkt *kkt) {
     for (int j = 0; j < model->problem->n; j++) kkt->pinned[j] = model->layout.lower[j] == model->layout.upper[j];
 }
 
-/* For each row of c, how far a unit force on it would move it if only the bounds on x held it, up to 1. A shift or a
- * give that is not small beside that would keep an equality from being met. Expects the bounds' weights in row_weight.
- */
-static void measure_compliance(const scp_kkt *kkt, double *compliance) {
+/* For each row of c, how far a unit force on it would move it if only the bounds on x held it.
+ * A shift or a give that is not small beside that would keep an equality from being met. Follows weigh_bounds. */
+SCP_INLINE void measure_compliance(const scp_kkt *kkt) {
     const scp_problem *problem = kkt->model->problem;
     const double *jacobian = kkt->model->jacobian;
+    double *compliance = kkt->compliance, *softness = kkt->vector;
     scp_fill(problem->m, LEAST_COMPLIANCE, compliance);
-    for (int j = 0; j < problem->n; j++) {
-        const double softness = 1 / scp_max(1, kkt->row_weight[j]);
-        for (int e = problem->jacobian_start[j]; e < problem->jacobian_start[j + 1]; e++)
-            compliance[problem->jacobian_row[e]] += jacobian[e] * jacobian[e] * softness;
-    }
-    for (int i = 0; i < problem->m; i++) compliance[i] = scp_min(1, compliance[i]);
+    SCP_INDEPENDENT
+    for (int j = 0; j < problem->n; j++) softness[j] = 1 / scp_max(1, kkt->row_weight[j]);
+    SCP_EACH_NONZERO(problem, e, i, j, compliance[i] += jacobian[e] * jacobian[e] * softness[j]);
 }
 
-static void add_scalar_rows(scp_kkt *kkt, double x_per_sigma) {
+/* Fills row_weight from the bounds, and leaves each bound's own weight in `share`. */
+SCP_INLINE void weigh_bounds(scp_kkt *kkt) {
     const scp_problem *problem = kkt->model->problem;
     const scp_layout *layout = &kkt->model->layout;
     const double *weights = scp_bound_weights(kkt->model->cones);
-    double *compliance = kkt->kept_load;
-    scp_fill(problem->n + problem->m, 1 / IMMOVABLE, kkt->row_weight);
+    scp_fill(problem->n + problem->n_scalar_rows, 1 / IMMOVABLE, kkt->row_weight);
     for (int k = layout->first_bound; k < layout->first_equality; k++) {
         const double weight = weights[k - layout->first_bound];
-        kkt->bound_weight[k] = kkt->give[k] == 0 ? weight : weight / (1 + kkt->give[k] * weight);
-        kkt->row_weight[layout->row[k]] += kkt->bound_weight[k];
+        kkt->share[k] = kkt->give[k] == 0 ? weight : weight / (1 + kkt->give[k] * weight);
+        kkt->row_weight[layout->row[k]] += kkt->share[k];
     }
-    measure_compliance(kkt, compliance);
+}
+
+SCP_INLINE void weigh_equalities(scp_kkt *kkt, double x_per_sigma) {
+    const scp_layout *layout = &kkt->model->layout;
+    if (layout->first_equality == layout->count) return;
+    measure_compliance(kkt);
     for (int k = layout->first_equality; k < layout->count; k++) {
-        const double own = compliance[layout->row[k] - problem->n];
+        const double own = scp_min(1, kkt->compliance[layout->row[k] - kkt->model->problem->n]);
         if (kkt->relative_give > 0) kkt->give[k] = kkt->relative_give * own;
         kkt->row_weight[layout->row[k]] = 1 / scp_max(kkt->give[k], EQUALITY_SHIFT * x_per_sigma * own);
     }
-    for (int j = 0; j < problem->n; j++)
-        kkt->ldl.matrix[problem->diagonal_position[problem->row_node[j]]] +=
-            kkt->pinned[j] ? IMMOVABLE : kkt->row_weight[j] + VARIABLE_SHIFT / x_per_sigma;
-    for (int i = problem->n; i < problem->n + problem->m; i++)
-        if (problem->row_node[i] >= 0 && problem->row_kind[i - problem->n] != SCP_ROW_IN_BLOCK)
-            kkt->ldl.matrix[problem->diagonal_position[problem->row_node[i]]] = -1 / kkt->row_weight[i];
 }
 
-static inline double column_dot(const scp_columns *columns, int i, const double *u) {
-    double sum = 0;
-    for (int e = columns->start[i]; e < columns->start[i + 1]; e++)
-        sum += columns->value[e] * u[columns->coordinate[e]];
-    return sum;
-}
-
-/* out[i] = column i . W column j, for i >= j */
-static void pair_by_weighing(scp_kkt *kkt, const scp_factor *f, const scp_columns *columns, int j, double *out) {
-    double *column = kkt->scratch[0], *image = kkt->scratch[1];
-    scp_fill(f->block.dim, 0, column);
-    for (int e = columns->start[j]; e < columns->start[j + 1]; e++) column[columns->coordinate[e]] = columns->value[e];
-    f->cone->weigh(&f->block, column, 0, image);
-    for (int i = j; i < columns->count; i++) out[i] = column_dot(columns, i, image);
-}
-
-/* An elastic block has the weight W - relief (W e)'. Leaves the products of W e with the columns in `along`, and
- * returns the factor from W e to the relief. */
-static double find_relief(scp_kkt *kkt, const scp_factor *f, const scp_columns *columns, double *along) {
-    const double *identity = kkt->model->cones->identity + f->start;
-    double *relief = kkt->relief + f->start, factor;
-    f->cone->weigh(&f->block, identity, 0, relief);
-    factor = 1 / (1 / kkt->give[f->start] + scp_dot(f->block.dim, identity, relief));
-    for (int i = 0; i < columns->count; i++) along[i] = column_dot(columns, i, relief);
-    for (int k = 0; k < f->block.dim; k++) relief[k] *= factor;
-    return factor;
-}
-
-static void add_condensed(scp_kkt *kkt, int b) {
+/* Fills node, share and the pairs, after weigh_bounds. */
+SCP_INLINE void connect_entries(scp_kkt *kkt) {
     const scp_problem *problem = kkt->model->problem;
-    const scp_factor f = scp_factor_at(kkt->model->cones, b);
-    const int first = problem->block_column_start[b], *nodes = problem->column_node + first;
-    const scp_columns columns = {problem->block_column_start[b + 1] - first,
-                                 problem->column_start + first,
-                                 problem->entry_coordinate,
-                                 problem->entry_row,
-                                 problem->entry_column,
-                                 kkt->entry_value};
-    double *pairs = kkt->scratch[2], *along = kkt->scratch[3], relief = 0;
-    for (int e = columns.start[0]; e < columns.start[columns.count]; e++)
-        kkt->entry_value[e] = kkt->model->jacobian[problem->entry_nonzero[e]];
-    if (kkt->give[f.start] != 0) relief = find_relief(kkt, &f, &columns, along);
-    for (int j = 0; j < columns.count; j++) {
-        const int supernode = problem->node_supernode[nodes[j]];
-        const int *rows =
-            problem->pattern + problem->pattern_start[supernode] + nodes[j] - problem->supernode_start[supernode];
-        double *target = kkt->ldl.matrix + problem->diagonal_position[nodes[j]];
-        if (f.cone->pair_columns) f.cone->pair_columns(&f.block, &columns, j, pairs);
-        else pair_by_weighing(kkt, &f, &columns, j, pairs);
-        if (relief != 0) scp_combine(columns.count - j, pairs + j, -relief * along[j], along + j, pairs + j);
-        for (int i = j, place = 0; i < columns.count; i++, place++) {
-            while (rows[place] != nodes[i]) place++;
-            target[place] += pairs[i];
-        }
+    const scp_layout *layout = &kkt->model->layout;
+    const int *row = layout->row, first_kept = scp_first_kept(problem), count = layout->count;
+    double *share = kkt->share;
+    for (int k = first_kept; k < count; k++) kkt->node[k] = problem->row_node[row[k]];
+    kkt->n_pairs = 0;
+    for (int k = layout->first_row_bound; k + 1 < layout->first_equality; k++) {
+        if (row[k] != row[k + 1]) continue;
+        kkt->pair[kkt->n_pairs] = k;
+        kkt->pair_weight[kkt->n_pairs++] = share[k] * (share[k + 1] / kkt->row_weight[row[k]]);
     }
+    scp_fill(layout->first_bound - first_kept, 1, share + first_kept);
+    for (int k = layout->first_bound; k < layout->first_row_bound; k++) share[k] = layout->sign[k];
+    for (int k = layout->first_row_bound; k < layout->first_equality; k++)
+        share[k] = layout->sign[k] * (share[k] / kkt->row_weight[row[k]]);
+    scp_fill(count - layout->first_equality, 1, share + layout->first_equality);
 }
 
-/* A second-order cone's inverse(W) is a diagonal and two rank-one terms, each of which gets a node of its own. */
-static void add_arrow(scp_kkt *kkt, const scp_factor *f, const int *positions) {
-    double *matrix = kkt->ldl.matrix, *lowering = kkt->scratch[0], *raising = kkt->scratch[1], diagonal;
-    scp_second_order_inverse(&f->block, &diagonal, lowering, raising);
-    for (int i = 0; i < f->block.dim; i++) {
-        matrix[*positions++] = -diagonal - (i ? 0 : kkt->give[f->start]);
-        matrix[*positions++] = lowering[i];
-        matrix[*positions++] = raising[i];
-    }
-    matrix[positions[0]] = -1;
-    matrix[positions[1]] = 1;
-}
-
-static void add_expanded(scp_kkt *kkt, int b) {
-    const scp_factor f = scp_factor_at(kkt->model->cones, b);
-    const int *positions = kkt->model->problem->expanded_position + kkt->model->problem->block_expanded[b];
-    const double *identity = kkt->model->cones->identity + f.start;
-    double *unit = kkt->scratch[0], *image = kkt->scratch[1];
-    if (kkt->model->problem->block_kind[b] == SCP_SECOND_ORDER) {
-        add_arrow(kkt, &f, positions);
-        return;
-    }
-    for (int i = 0; i < f.block.dim; i++) {
-        scp_fill(f.block.dim, 0, unit);
-        unit[i] = 1;
-        f.cone->weigh(&f.block, unit, 1, image);
-        for (int j = 0; j <= i; j++)
-            kkt->ldl.matrix[*positions++] = -image[j] - kkt->give[f.start] * identity[i] * identity[j];
-    }
+SCP_HOT static void add_scalar_rows(scp_kkt *kkt, double x_per_sigma) {
+    const scp_problem *problem = kkt->model->problem;
+    const int n = problem->n, *position = problem->row_position;
+    const double variable_shift = VARIABLE_SHIFT / x_per_sigma, *weight = kkt->row_weight;
+    double *matrix = kkt->ldl.matrix;
+    weigh_bounds(kkt);
+    weigh_equalities(kkt, x_per_sigma);
+    connect_entries(kkt);
+    for (int j = 0; j < n; j++) matrix[position[j]] += kkt->pinned[j] ? IMMOVABLE : weight[j] + variable_shift;
+    for (int i = n; i < n + problem->n_scalar_rows; i++) matrix[position[i]] = -1 / weight[i];
 }
 
 static void assemble_kkt(scp_kkt *kkt, double x_per_sigma) {
     const scp_problem *problem = kkt->model->problem;
+    const double *jacobian = kkt->model->jacobian, *hessian = kkt->model->hessian;
     double *matrix = kkt->ldl.matrix;
     scp_fill(problem->supernode_offset[problem->n_supernodes], 0, matrix);
-    for (int e = 0; e < problem->n_hessian; e++) matrix[problem->hessian_position[e]] += kkt->model->hessian[e];
-    for (int e = 0; e < problem->jacobian_start[problem->n]; e++)
-        if (problem->jacobian_position[e] >= 0) matrix[problem->jacobian_position[e]] = kkt->model->jacobian[e];
+    SCP_UNROLLED
+    for (int e = 0; e < problem->n_hessian; e++) matrix[problem->hessian_position[e]] += hessian[e];
+    SCP_UNROLLED
+    for (int e = 0; e < problem->jacobian_start[problem->n]; e++) matrix[problem->jacobian_position[e]] = jacobian[e];
     add_scalar_rows(kkt, x_per_sigma);
     scp_time(kkt->model->clock, SCP_TIME_CONES);
-    for (int b = 0; b < problem->n_blocks; b++) (scp_is_condensed(problem, b) ? add_condensed : add_expanded)(kkt, b);
+    scp_add_blocks(kkt);
     scp_time(kkt->model->clock, SCP_TIME_FACTOR);
     scp_fill(problem->n, 0, kkt->shifts);
     kkt->varying_share = 1;
@@ -207,7 +157,7 @@ static int factor_with_shift(scp_kkt *kkt, const double *x, double shift) {
         const double before = kkt->shifts[j], share = kkt->model->shift_share[j];
         kkt->shifts[j] = kkt->least_shift * (kkt->spares_linear ? share : 1) + (shift - kkt->least_shift) * share;
         kkt->shifts[j] /= scp_extent(kkt->model, x, j);
-        kkt->ldl.matrix[problem->diagonal_position[problem->row_node[j]]] += kkt->shifts[j] - before;
+        kkt->ldl.matrix[problem->row_position[j]] += kkt->shifts[j] - before;
     }
     kkt->shift = shift;
     kkt->factorizations++;
@@ -227,8 +177,11 @@ static void halve_varying_curvature(scp_kkt *kkt) {
  * the size of x, this asks the next factorisation for a shift that shortens it, and returns 1. */
 SCP_API int scp_tame(scp_kkt *kkt, const double *x, const double *gradient, const double *dx, double reach) {
     const int n = kkt->model->problem->n;
-    const double excess = scp_largest(n, dx) / (reach * scp_largest_extent(kkt->model, x));
-    if (scp_is_quadratic_program(kkt->model->problem) || !(excess > 1)) return 0;
+    double excess;
+    if (scp_is_quadratic_program(kkt->model->problem)) return 0;
+    excess = scp_largest(n, dx) / reach;
+    if (excess > 1) excess /= scp_largest_extent(kkt->model, x); /* which is at least 1 */
+    if (!(excess > 1)) return 0;
     kkt->least_shift += 10 * excess * fabs(scp_dot(n, gradient, dx)) / scp_dot(n, dx, dx);
     return 1;
 }

@@ -4,39 +4,42 @@
 enum { MOST_REFINEMENTS = 8, MOST_SLOW_REFINEMENTS = 2 };
 
 /* A slack bound's equation may be far off in the units of G without harm, so its error is weighted down. */
-static double error_weight(const scp_kkt *kkt, int k) {
+SCP_INLINE double error_weight(const scp_kkt *kkt, int k) {
     return scp_min(1, scp_bound_weights(kkt->model->cones)[k - kkt->model->layout.first_bound]);
 }
 
 /* Leaves the errors of the equations in kkt.error, and returns the largest. Condensed ones hold by construction. */
-static double equation_error(scp_kkt *kkt, const double *gradient, const double *target,
-                             const scp_direction *direction) {
+SCP_HOT static double equation_error(scp_kkt *kkt, const double *gradient, const double *target,
+                                     const scp_direction *direction) {
     const scp_problem *problem = kkt->model->problem;
     const scp_layout *layout = &kkt->model->layout;
     const double *weights = scp_bound_weights(kkt->model->cones);
     double *x_error = kkt->error, *error = x_error + problem->n;
     scp_add_force(kkt->model, direction->sigma, gradient, x_error);
     scp_add_hessian_product(kkt->model, kkt->varying_share, direction->x, x_error);
-    for (int j = 0; j < problem->n; j++)
-        x_error[j] = kkt->pinned[j] ? 0 : x_error[j] + kkt->shifts[j] * direction->x[j];
+    SCP_INDEPENDENT
+    for (int j = 0; j < problem->n; j++) {
+        const double shifted = x_error[j] + kkt->shifts[j] * direction->x[j];
+        x_error[j] = kkt->pinned[j] ? 0 : shifted;
+    }
     scp_fill(layout->first_row_bound, 0, error);
-    for (int b = 0; b < problem->n_blocks; b++) {
-        scp_factor f;
-        if (scp_is_condensed(problem, b)) continue;
-        f = scp_factor_at(kkt->model->cones, b);
+    for (int b = problem->n_condensed; b < problem->n_blocks; b++) {
+        const scp_factor f = scp_factor_at(kkt->model->cones, b);
         scp_combine(f.block.dim, target + f.start, -1, direction->sigma + f.start, kkt->scratch[0]);
         f.cone->weigh(&f.block, kkt->scratch[0], 1, error + f.start);
         scp_combine(f.block.dim, error + f.start, -1, direction->z + f.start, error + f.start);
     }
+    SCP_INDEPENDENT
     for (int k = layout->first_row_bound; k < layout->first_equality; k++)
         error[k] = error_weight(kkt, k) *
                    ((target[k] - direction->sigma[k]) / weights[k - layout->first_bound] - direction->z[k]);
+    SCP_INDEPENDENT
     for (int k = layout->first_equality; k < layout->count; k++) error[k] = -direction->z[k];
     return scp_all_finite(problem->n + layout->count, x_error) ? scp_largest(problem->n + layout->count, x_error)
                                                                : INFINITY;
 }
 
-static void add_direction(const scp_kkt *kkt, double amount, const scp_direction *from, scp_direction *to) {
+SCP_HOT static void add_direction(const scp_kkt *kkt, double amount, const scp_direction *from, scp_direction *to) {
     scp_combine(kkt->model->problem->n, to->x, amount, from->x, to->x);
     scp_combine(kkt->model->layout.count, to->z, amount, from->z, to->z);
     scp_combine(kkt->model->layout.count, to->sigma, amount, from->sigma, to->sigma);

@@ -61,6 +61,18 @@ SCP_INLINE void scp_move_panel(scp_panel *panel, int count) {
     panel->entries += count * panel->width * (ptrdiff_t)panel->lead;
 }
 
+/* The column of member j of a dense block, such as the rows of a panel. Member i >= j meets it at column[places[i]]. */
+typedef struct {
+    double *column;
+    const int *places;
+} scp_target;
+
+/* `entries` is the matrix or the factor, and `node` is member j. */
+SCP_INLINE scp_target scp_target_in(const scp_problem *problem, double *entries, int node, const int *places, int j) {
+    const scp_target target = {entries + (problem->diagonal_position[node] - places[j]), places};
+    return target;
+}
+
 /* The supernodes from `first` to before `end`. */
 typedef struct {
     int first, end, width, height;

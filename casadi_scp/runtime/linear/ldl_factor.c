@@ -66,17 +66,9 @@ SCP_INLINE void factor_corner(const scp_ldl *ldl, const scp_panel *panel, int j,
     }
 }
 
-/* The column of a later panel that row j below updates. Row i of this panel meets it at column[places[i]]. */
-typedef struct {
-    double *column;
-    const int *places;
-} update_target;
-
-SCP_INLINE update_target target_of(const scp_ldl *ldl, const scp_panel *panel, int j) {
-    update_target target;
-    target.places = ldl->problem->update_place + panel->links[j];
-    target.column = ldl->factor + (ldl->problem->diagonal_position[panel->rows[j]] - target.places[j]);
-    return target;
+/* Where row j below sends its update. */
+SCP_INLINE scp_target target_of(const scp_ldl *ldl, const scp_panel *panel, int j) {
+    return scp_target_in(ldl->problem, ldl->factor, panel->rows[j], ldl->problem->update_place + panel->links[j], j);
 }
 
 /* The rows below go last to first, so that each finds those under it finished. */
@@ -85,7 +77,7 @@ SCP_INLINE void factor_narrow_panel(const scp_ldl *ldl, const scp_panel *panel, 
     strip_corner corner;
     factor_corner(ldl, panel, 0, panel->width, &corner, pivots);
     for (int j = panel->height - 1; j >= panel->width; j--) {
-        const update_target target = target_of(ldl, panel, j);
+        const scp_target target = target_of(ldl, panel, j);
         double unscaled[SCP_QUAD];
         ldl->terms[panel->rows[j]] += eliminate_row(&corner, panel->width, panel->entries + j, lead, unscaled);
         for (int i = j; i < panel->height; i++) {
@@ -194,7 +186,7 @@ SCP_INLINE void update_from_wide_panel(const scp_ldl *ldl, const scp_panel *pane
         if (by_blas) multiply_panel_by_blas(ldl, panel, product, 0, update, stride);
         else multiply_by_tiles(ldl, panel, product, 0, update, stride);
         for (int c = 0; c < product.columns; c++, j++) {
-            const update_target target = target_of(ldl, panel, j);
+            const scp_target target = target_of(ldl, panel, j);
             const double *from_diagonal = update + c * stride + c;
             for (int i = j; i < height; i++) target.column[target.places[i]] -= from_diagonal[i - j];
         }

@@ -108,8 +108,7 @@ SCP_INLINE void backward_strip(const scp_panel *panel, int j, int count, double 
     add_column_products(columns + width, lead, count, below, (int)lead - width, sums);
     add_column_products(columns + next, lead, count, own + next, width - next, sums);
     SCP_UNROLLED
-    for (int c = 0; c < count; c++)
-        values[c] = own[j + c] * columns[c * lead + j + c] - ((sums[c][0] + sums[c][2]) + (sums[c][1] + sums[c][3]));
+    for (int c = 0; c < count; c++) values[c] = own[j + c] * columns[c * lead + j + c] - scp_sum_of_lanes(sums[c]);
     backward_corner(panel, j, count, own, values);
 }
 

@@ -1,4 +1,5 @@
 /* The model's values and derivatives, from the user's units into the solver's. */
+#include "../base/sparse.h"
 #include "model.h"
 
 static int run_function(scp_model *model, int function, const double **inputs, double **outputs) {
@@ -38,24 +39,29 @@ SCP_API int scp_evaluate(scp_model *model, scp_point *point) {
 }
 
 /* Evaluates the trial point x + length * dx, which never leaves the bounds. */
-SCP_API int scp_evaluate_step(scp_model *model, const scp_point *from, double length, const double *dx, scp_point *to) {
+SCP_HOT SCP_API int scp_evaluate_step(scp_model *model, const scp_point *from, double length, const double *dx,
+                                      scp_point *to) {
     for (int j = 0; j < model->problem->n; j++)
         to->rows[j] = scp_clamp(from->rows[j] + length * dx[j], model->layout.lower[j], model->layout.upper[j]);
     return scp_all_finite(model->problem->n, to->rows) && scp_evaluate(model, to);
+}
+
+static void scale_hessian(scp_model *model, int first, int end, double weight) {
+    const int *row = model->problem->hessian_row, *column = model->problem->hessian_column;
+    const double *unit = model->x_unit;
+    SCP_INDEPENDENT
+    for (int e = first; e < end; e++)
+        model->hessian[e] = weight * model->user_hessian[e] * unit[row[e]] * unit[column[e]];
 }
 
 SCP_API void scp_scale_derivatives(scp_model *model, int constants_too) {
     const scp_problem *problem = model->problem;
     const double *row_scale = model->row_scale + problem->n, *unit = model->x_unit;
     if (constants_too || problem->n_jacobian_varying)
-        for (int j = 0; j < problem->n; j++)
-            for (int e = problem->jacobian_start[j]; e < problem->jacobian_start[j + 1]; e++)
-                model->jacobian[e] = model->user_jacobian[e] * row_scale[problem->jacobian_row[e]] * unit[j];
-    for (int e = constants_too ? 0 : problem->n_hessian_constant; e < problem->n_hessian; e++) {
-        const double weight = e < problem->n_hessian_constant ? model->objective_scale * model->objective_share : 1;
-        model->hessian[e] =
-            weight * model->user_hessian[e] * unit[problem->hessian_row[e]] * unit[problem->hessian_column[e]];
-    }
+        SCP_EACH_NONZERO(problem, e, i, j, model->jacobian[e] = model->user_jacobian[e] * row_scale[i] * unit[j]);
+    if (constants_too)
+        scale_hessian(model, 0, problem->n_hessian_constant, model->objective_scale * model->objective_share);
+    scale_hessian(model, problem->n_hessian_constant, problem->n_hessian, 1); /* the model has applied the weight */
 }
 
 static int is_on_bound(const scp_model *model, const scp_point *point, int j) {

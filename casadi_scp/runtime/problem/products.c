@@ -1,16 +1,15 @@
 /* Products with the sparse Jacobian and Hessian. */
+#include "../base/sparse.h"
 #include "model.h"
 
 /* The change of every row along dx. */
-SCP_API void scp_multiply_jacobian(const scp_model *model, const double *dx, double *row_change) {
+SCP_HOT SCP_API void scp_multiply_jacobian(const scp_model *model, const double *dx, double *row_change) {
     const scp_problem *problem = model->problem;
     const double *jacobian = model->jacobian;
     double *restrict change = row_change + problem->n;
     scp_copy(problem->n, dx, row_change);
     scp_fill(problem->m, 0, change);
-    for (int j = 0; j < problem->n; j++)
-        for (int e = problem->jacobian_start[j]; e < problem->jacobian_start[j + 1]; e++)
-            change[problem->jacobian_row[e]] += jacobian[e] * dx[j];
+    SCP_EACH_NONZERO(problem, e, i, j, change[i] += jacobian[e] * dx[j]);
 }
 
 /* out = to + the rows' gradients, weighted by `multipliers` */
@@ -30,6 +29,7 @@ SCP_API void scp_add_jacobian_transposed(const scp_model *model, const double *m
 SCP_API void scp_change_of_constraints(const scp_model *model, const double *dx, double *dG) {
     const scp_layout *layout = &model->layout;
     scp_multiply_jacobian(model, dx, model->scratch_rows);
+    SCP_INDEPENDENT
     for (int k = 0; k < layout->count; k++) dG[k] = layout->sign[k] * model->scratch_rows[layout->row[k]];
 }
 
@@ -78,17 +78,15 @@ SCP_API void scp_hessian_diagonal(const scp_problem *problem, const double *hess
 SCP_API void scp_largest_terms(const scp_problem *problem, const double *jacobian, const double *values,
                                const double *sizes, double *out) {
     for (int i = 0; i < problem->m; i++) out[i] = fabs(values[i]);
-    for (int j = 0; j < problem->n; j++)
-        for (int e = problem->jacobian_start[j]; e < problem->jacobian_start[j + 1]; e++)
-            out[problem->jacobian_row[e]] = scp_max(out[problem->jacobian_row[e]], fabs(jacobian[e] * sizes[j]));
+    SCP_EACH_NONZERO(problem, e, i, j, out[i] = scp_max(out[i], fabs(jacobian[e] * sizes[j])));
 }
 
 /* Makes positive sizes of the rows of c into units that leave every cone as it is. The rows of a second-order cone
  * share the largest, and entry (i, j) of a matrix gets the geometric mean of those of (i, i) and (j, j). */
 SCP_API void scp_tie_rows(const scp_problem *problem, double *size) {
     const int *left = problem->row_left, *right = problem->row_right;
-    for (int i = 0; i < problem->m; i++)
+    for (int i = problem->n_g; i < problem->m; i++)
         if (left[i] == right[i]) size[left[i]] = scp_max(size[left[i]], size[i]);
-    for (int i = 0; i < problem->m; i++)
+    for (int i = problem->n_g; i < problem->m; i++)
         size[i] = left[i] == right[i] ? size[left[i]] : sqrt(size[left[i]]) * sqrt(size[right[i]]);
 }
