@@ -11,6 +11,7 @@
 
 #if defined(__GNUC__) && !defined(__clang__) && defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 12
 #define SCP_HOT __attribute__((target_clones("arch=x86-64-v3", "default")))
+#define SCP_BRANCHLESS __attribute__((optimize("no-thread-jumps", "no-tree-pre")))
 #define SCP_WIDE __attribute__((target_clones("avx2", "default")))
 #endif
 #define SCP_API static

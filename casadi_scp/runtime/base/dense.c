@@ -1,7 +1,9 @@
 /* Matrix products and triangular factors: plain loops, or BLAS where the host has it and the size repays it. */
 #include "dense.h"
+#include "tile.h"
 
-enum { SMALLEST_BLAS_PRODUCT = 400 };
+/* In multiplications. Tiles are faster below it. */
+enum { SMALLEST_BLAS_PRODUCT = 6000 };
 
 SCP_API void scp_multiply_by_blas(const scp_blas *blas, scp_shape shape, scp_operand a, scp_operand b, int subtract,
                                   double *c, int stride) {
@@ -11,30 +13,36 @@ SCP_API void scp_multiply_by_blas(const scp_blas *blas, scp_shape shape, scp_ope
                 (double *)b.entries, &b.stride, &beta, c, &stride);
 }
 
-SCP_HOT SCP_API void scp_multiply(const scp_blas *blas, scp_shape shape, scp_operand a, scp_operand b, int subtract,
-                                  double *c, int stride) {
-    const size_t down = b.transposed ? b.stride : 1, across = b.transposed ? 1 : b.stride, lead = a.stride;
-    const double sign = subtract ? -1 : 1;
+/* The last tile of a row or column overlaps the one before, so that all are whole. */
+SCP_INLINE int tile_start(int start, int length) { return start + SCP_QUAD <= length ? start : length - SCP_QUAD; }
+
+SCP_HOT SCP_API void scp_multiply(const scp_blas *blas, scp_shape shape, const double *a, scp_operand b, double *c) {
+    const size_t rows = shape.rows, down = b.transposed ? b.stride : 1, across = b.transposed ? 1 : b.stride;
     if (blas && (double)shape.rows * shape.columns * shape.depth >= SMALLEST_BLAS_PRODUCT) {
-        scp_multiply_by_blas(blas, shape, a, b, subtract, c, stride);
-        return;
+        scp_multiply_by_blas(blas, shape, scp_plain(a, shape.rows), b, 0, c, shape.rows);
+    } else if (shape.rows >= SCP_QUAD && shape.columns >= SCP_QUAD && shape.depth > 0) {
+        for (int next_j = 0; next_j < shape.columns; next_j += SCP_QUAD)
+            for (int next_i = 0; next_i < shape.rows; next_i += SCP_QUAD) {
+                const int i = tile_start(next_i, shape.rows), j = tile_start(next_j, shape.columns);
+                const scp_tile tile = {a + i, b.entries + j * across, rows, down, across, shape.depth};
+                scp_multiply_tile(tile, 0, c + j * rows + i, rows);
+            }
+    } else {
+        for (int j = 0; j < shape.columns; j++)
+            for (int i = 0; i < shape.rows; i++) {
+                const double *left = a + i, *right = b.entries + j * across;
+                double sum = 0;
+                for (int k = 0; k < shape.depth; k++, left += rows, right += down) sum += *left * *right;
+                c[j * rows + i] = sum;
+            }
     }
-    for (int j = 0; j < shape.columns; j++) {
-        double *restrict out = c + (size_t)j * stride;
-        const double *factors = b.entries + j * across;
-        int k = 0;
-        if (a.transposed) {
-            for (int i = 0; i < shape.rows; i++)
-                out[i] = (subtract ? out[i] : 0) + sign * scp_dot(shape.depth, a.entries + i * lead, factors);
-            continue;
-        }
-        if (!subtract) scp_fill(shape.rows, 0, out);
-        for (; k + 2 <= shape.depth; k += 2) {
-            const double *first = a.entries + k * lead, *second = first + lead;
-            const double u = sign * factors[k * down], v = sign * factors[(k + 1) * down];
-            for (int i = 0; i < shape.rows; i++) out[i] += u * first[i] + v * second[i];
-        }
-        if (k < shape.depth) scp_combine(shape.rows, out, sign * factors[k * down], a.entries + k * lead, out);
+}
+
+SCP_HOT SCP_API void scp_apply_matrix(int n, const double *a, int transposed, const double *u, double *out) {
+    if (!transposed) scp_fill(n, 0, out);
+    for (int j = 0; j < n; j++, a += n) {
+        if (transposed) out[j] = scp_dot(n, a, u);
+        else scp_combine(n, out, u[j], a, out);
     }
 }
 

@@ -12,9 +12,9 @@
 enum { SCP_LAPACK_ORDER = 32 };
 
 /* Unlike fmax and fmin, these compile to one instruction. A NaN in `b` passes through. */
-static inline double scp_max(double a, double b) { return a > b ? a : b; }
-static inline double scp_min(double a, double b) { return a < b ? a : b; }
-static inline double scp_clamp(double a, double low, double high) { return scp_min(high, scp_max(low, a)); }
+SCP_INLINE double scp_max(double a, double b) { return a > b ? a : b; }
+SCP_INLINE double scp_min(double a, double b) { return a < b ? a : b; }
+SCP_INLINE double scp_clamp(double a, double low, double high) { return scp_min(high, scp_max(low, a)); }
 
 static inline void scp_copy(int n, const double *from, double *to) {
     if (n > 0) memcpy(to, from, (size_t)n * sizeof(double));
@@ -74,11 +74,13 @@ typedef struct {
     int rows, columns, depth;
 } scp_shape;
 
-/* c = a b, or c -= a b. At most one of a and b is transposed. */
-SCP_API void scp_multiply(const scp_blas *blas, scp_shape shape, scp_operand a, scp_operand b, int subtract, double *c,
-                          int stride);
+/* c = a b, where the columns of a and c follow each other without gaps. */
+SCP_API void scp_multiply(const scp_blas *blas, scp_shape shape, const double *a, scp_operand b, double *c);
+/* c = a b, or c -= a b. The columns of c are `stride` apart. */
 SCP_API void scp_multiply_by_blas(const scp_blas *blas, scp_shape shape, scp_operand a, scp_operand b, int subtract,
                                   double *c, int stride);
+/* out = a u, or a' u, for square a */
+SCP_API void scp_apply_matrix(int n, const double *a, int transposed, const double *u, double *out);
 /* Overwrites `a` by its lower Cholesky factor, zeros above. Returns 0 unless `a` is positive definite. */
 SCP_API int scp_cholesky(const scp_blas *blas, int n, double *a);
 /* b = inverse(lower') b, for square b */

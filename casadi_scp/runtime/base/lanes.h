@@ -9,6 +9,11 @@
 #define SCP_HOT
 #endif
 
+/* Marks a function whose lanes make many choices, which a build may keep from being turned into branches. */
+#ifndef SCP_BRANCHLESS
+#define SCP_BRANCHLESS
+#endif
+
 /* For a function whose loops vanish once it is inlined with a constant. */
 #if defined(__GNUC__) && defined(__OPTIMIZE__) && !defined(__OPTIMIZE_SIZE__)
 #define SCP_INLINE static inline __attribute__((always_inline))

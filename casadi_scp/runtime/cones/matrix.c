@@ -81,26 +81,36 @@ static void pack_matrix(const scp_block *block, const double *matrix, double *u)
     }
 }
 
-static void square_product(const matrix_view *view, scp_operand a, scp_operand b, double *out) {
+static void square_product(const matrix_view *view, const double *a, scp_operand b, double *out) {
     const scp_shape shape = {view->n, view->n, view->n};
-    scp_multiply(view->blas, shape, a, b, 0, out, view->n);
+    scp_multiply(view->blas, shape, a, b, out);
+}
+
+static void transpose(size_t n, double *matrix) {
+    for (size_t j = 1; j < n; j++)
+        for (size_t i = 0; i < j; i++) {
+            const double held = matrix[j * n + i];
+            matrix[j * n + i] = matrix[i * n + j];
+            matrix[i * n + j] = held;
+        }
 }
 
 /* out = coordinates of a b, with C as scratch */
 static void pack_product(const scp_block *block, const matrix_view *view, const double *a, scp_operand b, double *out) {
-    square_product(view, scp_plain(a, view->n), b, view->C);
+    square_product(view, a, b, view->C);
     pack_matrix(block, view->C, out);
 }
 
-/* matrix = basis' matrix basis, with C as scratch */
+/* matrix = basis' matrix basis, for a symmetric one, with C as scratch */
 static void into_basis(const matrix_view *view, const double *basis, double *matrix) {
-    square_product(view, scp_plain(matrix, view->n), scp_plain(basis, view->n), view->C);
-    square_product(view, scp_transposed(basis, view->n), scp_plain(view->C, view->n), matrix);
+    square_product(view, matrix, scp_plain(basis, view->n), view->C);
+    transpose(view->n, view->C);
+    square_product(view, view->C, scp_plain(basis, view->n), matrix);
 }
 
 /* out = coordinates of basis A basis', with B and C as scratch */
 static void out_of_basis(const scp_block *block, const matrix_view *view, const double *basis, double *out) {
-    square_product(view, scp_plain(basis, view->n), scp_plain(view->A, view->n), view->B);
+    square_product(view, basis, scp_plain(view->A, view->n), view->B);
     pack_product(block, view, view->B, scp_transposed(basis, view->n), out);
 }
 
@@ -178,7 +188,7 @@ static int matrix_scale(const scp_block *block, const double *z, const double *s
     into_basis(&view, view.A, view.F);
     scp_eigen(block->eigen, n, view.F, view.point, 1);
     if (!(least_of(n, view.point) > 0)) return 0;
-    square_product(&view, scp_plain(view.A, n), scp_plain(view.F, n), view.R);
+    square_product(&view, view.A, scp_plain(view.F, n), view.R);
     scp_solve_transposed(view.blas, n, view.A, view.F);
     pack_product(block, &view, view.F, scp_transposed(view.F, n), center);
     for (int i = 0; i < n; i++) view.point[i] = sqrt(view.point[i]);
@@ -186,7 +196,7 @@ static int matrix_scale(const scp_block *block, const double *z, const double *s
     scale_columns(n, view.F, view.values, view.F);
     for (int i = 0; i < n; i++) view.values[i] = 1 / view.values[i];
     scale_columns(n, view.R, view.values, view.R);
-    square_product(&view, scp_plain(view.F, n), scp_transposed(view.F, n), view.M);
+    square_product(&view, view.F, scp_transposed(view.F, n), view.M);
     if (block->parts > 1) { /* rounding makes the copies differ */
         pack_matrix(block, view.M, view.A);
         unpack_matrix(block, view.A, view.M);
@@ -215,7 +225,7 @@ static void matrix_weigh(const scp_block *block, const double *u, int inverse, d
     const double *basis = scaled ? view.R : view.F;
     unpack_matrix(block, u, view.A);
     if (scaled && !inverse) {
-        square_product(&view, scp_plain(view.M, view.n), scp_plain(view.A, view.n), view.B);
+        square_product(&view, view.M, scp_plain(view.A, view.n), view.B);
         pack_product(block, &view, view.B, scp_plain(view.M, view.n), out);
         return;
     }
@@ -228,7 +238,6 @@ static void matrix_weigh(const scp_block *block, const double *u, int inverse, d
 /* An estimate, usually from below, of the least eigenvalue of basis' A basis. Only values under `ceiling` matter. */
 SCP_HOT static double lanczos_least(const matrix_view *view, const double *basis, double ceiling) {
     const int n = view->n;
-    const scp_shape shape = {n, 1, n};
     double diagonal[LANCZOS_STEPS], beside[LANCZOS_STEPS], estimate = ceiling;
     double *previous = view->C, *current = previous + n, *next = current + n, *spare = next + n;
     for (int i = 0; i < n; i++) next[i] = cos(1.0 + 2.4 * i * i);
@@ -237,9 +246,9 @@ SCP_HOT static double lanczos_least(const matrix_view *view, const double *basis
         const double length = scp_norm(n, next);
         scp_copy(n, current, previous);
         for (int i = 0; i < n; i++) current[i] = next[i] / length;
-        scp_multiply(NULL, shape, scp_plain(basis, n), scp_plain(current, n), 0, next, n);
-        scp_multiply(NULL, shape, scp_plain(view->A, n), scp_plain(next, n), 0, spare, n);
-        scp_multiply(NULL, shape, scp_transposed(basis, n), scp_plain(spare, n), 0, next, n);
+        scp_apply_matrix(n, basis, 0, current, next);
+        scp_apply_matrix(n, view->A, 0, next, spare);
+        scp_apply_matrix(n, basis, 1, spare, next);
         diagonal[steps] = scp_dot(n, current, next);
         for (int i = 0; i < n; i++) next[i] -= diagonal[steps] * current[i] + length * previous[i];
         beside[steps++] = scp_norm(n, next);
@@ -290,7 +299,7 @@ static void matrix_second_order_term(const scp_block *block, const double *dz, c
     into_basis(&view, view.F, view.A);
     unpack_matrix(block, dsigma, view.B);
     into_basis(&view, view.R, view.B);
-    square_product(&view, scp_plain(view.A, view.n), scp_plain(view.B, view.n), view.C);
+    square_product(&view, view.A, scp_plain(view.B, view.n), view.C);
     for (size_t j = 0; j < n; j++)
         for (size_t i = 0; i <= j; i++)
             view.A[j * n + i] = view.A[i * n + j] =
@@ -337,12 +346,12 @@ SCP_HOT static int factor_column(const scp_block *block, const matrix_view *view
 static void half_weigh_column(const scp_block *block, const matrix_view *view, const scp_columns *columns, int j) {
     const size_t n = view->n;
     const scp_shape shape = {view->n, view->n, factor_column(block, view, view->R, columns, j)};
-    scp_multiply(view->blas, shape, scp_plain(view->A, view->n), scp_transposed(view->B, view->n), 0, view->C, view->n);
+    scp_multiply(view->blas, shape, view->A, scp_transposed(view->B, view->n), view->C);
     for (size_t k = 0; k < n; k++)
         for (size_t i = 0; i <= k; i++)
             view->B[k * n + i] = view->B[i * n + k] =
                 view->Omega[k * n + i] * (view->C[k * n + i] + view->C[i * n + k]);
-    square_product(view, scp_plain(view->B, view->n), scp_plain(view->R, view->n), view->A);
+    square_product(view, view->B, scp_plain(view->R, view->n), view->A);
 }
 
 /* The Schur complement from the sparse constraint matrices. Only the entries that later columns read are
@@ -356,9 +365,8 @@ SCP_HOT static void matrix_pair_columns(const scp_block *block, const scp_column
     const int is_whole = is_scaled ? wanted * (rank - 0.5) > (double)n * n * (0.3 + rank / 12.0) : wanted > 0.2 * n * n;
     const scp_shape shape = {view.n, view.n, rank};
     if (!is_scaled) half_weigh_column(block, &view, columns, j);
-    if (is_whole && is_scaled)
-        scp_multiply(view.blas, shape, scp_plain(view.A, view.n), scp_transposed(view.B, view.n), 0, view.C, view.n);
-    else if (is_whole) square_product(&view, scp_plain(view.F, view.n), scp_plain(view.A, view.n), view.C);
+    if (is_whole && is_scaled) scp_multiply(view.blas, shape, view.A, scp_transposed(view.B, view.n), view.C);
+    else if (is_whole) square_product(&view, view.F, scp_plain(view.A, view.n), view.C);
     for (int i = j; i < columns->count; i++) {
         double total = 0;
         for (int e = columns->start[i]; e < columns->start[i + 1]; e++) {

@@ -3,6 +3,8 @@
  *
  * Each formula is written once, for one cone. An operation on a group runs it in the lanes of each pack, with a
  * constant dimension, and then goes back to the cones that turn. */
+#include <float.h>
+
 #include "second_order.h"
 
 /* An element is near the boundary if its determinant is below this share of its head's square. */
@@ -34,11 +36,21 @@ SCP_INLINE scp_spectrum inverse_spectrum(scp_spectrum spectrum) {
     return inverse;
 }
 
-/* Points the axis along the tail of u, and returns that tail's length. */
+/* Points the axis along the tail of u, and returns that tail's length. A zero tail gives a zero axis. */
 SCP_INLINE double set_axis(scp_lorentz cone, const double *u) {
-    const double length = scp_tail_norm(cone.dim, u), inverse = length > 0 ? 1 / length : 0;
+    const double length = scp_tail_norm(cone.dim, u), inverse = 1 / (length + DBL_MIN);
     for (int i = 1; i < cone.dim; i++) *scp_lorentz_field(cone, SCP_LORENTZ_AXIS + i) = u[i] * inverse;
     return length;
+}
+
+/* A lane works on copies of its inputs. Otherwise each store would make the compiler read them again. */
+typedef struct {
+    double entries[SCP_MOST_PACKED_DIM];
+} small_element;
+
+SCP_INLINE small_element copy_of(int dim, const double *u) {
+    const small_element copy = {{u[0], u[1], u[2], dim > 3 ? u[3] : 0}};
+    return copy;
 }
 
 static void lorentz_shift(const scp_block *block, double amount, double *u) {
@@ -109,7 +121,7 @@ SCP_INLINE double scale_straight(scp_lorentz cone, const double *z, const double
     *scp_lorentz_field(cone, SCP_LORENTZ_POINT_DET) = 1 / (unit_z * unit_sigma);
     *scp_lorentz_field(cone, SCP_LORENTZ_TURNS) = 0;
     for (int i = 0; i < dim; i++) center[i] = (i ? -2 : 2) * unit_z * unit_z * z[i];
-    return (det_z > 0) & (det_sigma > 0) ? 1 : 0;
+    return (det_z > 0 ? 1.0 : 0.0) * (det_sigma > 0 ? 1.0 : 0.0);
 }
 
 /* A cone turns if z and sigma lie near opposite rays of the boundary. Its W is then in the frame of z: each eigenvalue
@@ -138,7 +150,9 @@ SCP_INLINE int scale_packs(const scp_block *group, int dim, const double *z, con
         SCP_EACH_LANE (lane) {
             const size_t k = start + (size_t)lane * dim;
             double work[SCP_MOST_PACKED_DIM];
-            inside[lane] *= scale_straight(scp_lorentz_in(group, dim, first, lane), z + k, sigma + k, center + k, work);
+            const small_element own_z = copy_of(dim, z + k), own_sigma = copy_of(dim, sigma + k);
+            const scp_lorentz cone = scp_lorentz_in(group, dim, first, lane);
+            inside[lane] *= scale_straight(cone, own_z.entries, own_sigma.entries, center + k, work);
         }
     }
     return inside[0] * inside[1] * inside[2] * inside[3] != 0;
@@ -177,7 +191,8 @@ SCP_INLINE void weigh_packs(const scp_block *group, int dim, const double *u, do
     for (int first = 0; first < group->count; first += SCP_QUAD, u += SCP_QUAD * dim, out += SCP_QUAD * dim)
         SCP_EACH_LANE (lane) {
             const scp_lorentz cone = scp_lorentz_in(group, dim, first, lane);
-            scp_apply_spectrum(cone, scp_spectrum_at(cone, SCP_LORENTZ_WEIGHTS), u + lane * dim, out + lane * dim);
+            const small_element own = copy_of(dim, u + lane * dim);
+            scp_apply_spectrum(cone, scp_spectrum_at(cone, SCP_LORENTZ_WEIGHTS), own.entries, out + lane * dim);
         }
 }
 

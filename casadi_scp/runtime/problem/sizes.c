@@ -3,6 +3,7 @@
  *
  * Here all is in scaled units. One of the user's units is row_scale[i] for a row, objective_scale for f, and
  * objective_scale / row_scale[i] for a multiplier or a slope. */
+#include "../base/sparse.h"
 #include "certificate.h"
 
 /* Where every term vanishes, a variable, a row or f counts as this large in the user's units. */
@@ -12,98 +13,137 @@
 /* The floor of F is no more than this many times the variation of f. */
 #define MOST_OVER_VARIATION 1e4
 
-/* out_i = |c_i| + sum over j of |J_ij| sizes_j */
-static void add_up_terms(const scp_model *model, const scp_point *point, const double *sizes, double *out) {
-    const scp_problem *problem = model->problem;
-    for (int i = 0; i < problem->m; i++) out[i] = fabs(point->rows[problem->n + i]);
-    for (int j = 0; j < problem->n; j++)
-        for (int e = problem->jacobian_start[j]; e < problem->jacobian_start[j + 1]; e++)
-            out[problem->jacobian_row[e]] += fabs(model->jacobian[e]) * sizes[j];
+/* terms_j = |x_j|, and for a row of c, terms_i = |c_i| + sum over j of |J_ij x_j| */
+SCP_INLINE void measure_terms(scp_assessment *a, const scp_point *point) {
+    const scp_problem *problem = a->model->problem;
+    const double *jacobian = a->model->jacobian, *x = point->rows;
+    double *row_terms = a->terms + problem->n;
+    SCP_INDEPENDENT
+    for (int i = 0; i < problem->n + problem->m; i++) a->terms[i] = fabs(point->rows[i]);
+    SCP_EACH_NONZERO(problem, e, i, j, row_terms[i] += fabs(jacobian[e] * x[j]));
 }
 
-/* A variable that happens to be near zero counts as large as it would be to match the terms of one of its rows. */
-static void measure_variables(scp_assessment *a) {
+/* The size, in the user's units, that every variable has at least. */
+SCP_INLINE double least_variable_size(const scp_assessment *a) {
+    const double *x_unit = a->model->x_unit;
+    double largest[SCP_QUAD] = {LEAST_SIZE, LEAST_SIZE, LEAST_SIZE, LEAST_SIZE};
+    SCP_IN_LANES(j, lane, a->model->problem->n, largest[lane] = scp_max(largest[lane], a->terms[j] * x_unit[j]));
+    return scp_min(scp_max_of_lanes(largest), LEAST_BESIDE_OTHERS);
+}
+
+/* One pass over each variable's column gives three things.
+ *
+ * The gradient of the Lagrangian. A fixed variable's multiplier is whatever balances it.
+ * The force: the sum of the magnitudes of that gradient's terms.
+ * The size: a variable that happens to be near zero counts as large as it would be to match the terms of one of its
+ * rows, up to one of the user's units. That is the largest terms_i / |J_ij|. */
+SCP_INLINE void measure_variables(scp_assessment *a) {
     const scp_model *model = a->model;
     const scp_problem *problem = model->problem;
-    const double *row_terms = a->terms + problem->n;
-    double least = LEAST_SIZE;
-    for (int j = 0; j < problem->n; j++) least = scp_max(least, a->terms[j] * model->x_unit[j]);
-    least = scp_min(least, LEAST_BESIDE_OTHERS);
-    for (int j = 0; j < problem->n; j++) {
+    const int n = problem->n, *start = problem->jacobian_start, *row = problem->jacobian_row;
+    const double *jacobian = model->jacobian, *y = a->multipliers + n, *row_terms = a->terms + n;
+    const double least = least_variable_size(a);
+    for (int j = 0; j < n; j++) {
         const double one = model->row_scale[j];
+        double gradient = model->gradient[j] + a->multipliers[j], force = fabs(model->gradient[j]), matching = 0;
         double size = scp_max(a->terms[j], least * one);
-        for (int e = problem->jacobian_start[j]; e < problem->jacobian_start[j + 1] && size < one; e++) {
-            const double slope = fabs(model->jacobian[e]), terms = row_terms[problem->jacobian_row[e]];
-            if (slope > 0 && terms > slope * size) size = scp_min(one, terms / slope);
+        for (int e = start[j]; e < start[j + 1]; e++) {
+            const double pull = jacobian[e] * y[row[e]], ratio = row_terms[row[e]] / fabs(jacobian[e]);
+            gradient += pull;
+            force += fabs(pull);
+            matching = scp_max(jacobian[e] != 0 ? ratio : 0, matching);
         }
-        a->size[j] = size;
+        if (model->layout.lower[j] == model->layout.upper[j]) {
+            a->multipliers[j] = -gradient;
+            gradient = 0;
+        }
+        a->lagrangian_gradient[j] = gradient;
+        a->force[j] = force + fabs(a->multipliers[j]);
+        a->size[j] = scp_max(scp_min(one, matching), size);
     }
 }
 
-/* A row without variables has no terms to go by, and counts as at least 1. */
-static void measure_rows(scp_assessment *a, const scp_point *point) {
-    const scp_model *model = a->model;
-    const scp_problem *problem = model->problem;
-    const int n = problem->n;
-    double *size = a->size + n;
-    add_up_terms(model, point, a->size, size);
-    for (int i = 0; i < problem->m; i++)
-        size[i] = scp_max((model->layout.is_settled[i] ? 1 : LEAST_SIZE) * model->row_scale[n + i], size[i]);
-    scp_tie_rows(problem, size);
-}
-
-/* A row's price is the largest multiplier that would outweigh the forces on none of its variables, or else 1. It is
- * what one of the user's units of its slack is worth. */
-static void measure_forces(scp_assessment *a) {
+/* A row's size is |c_i| + sum over j of |J_ij| size_j. One without variables has no terms to go by, and counts as at
+ * least 1.
+ *
+ * Its price is the largest multiplier that would outweigh the forces on none of its variables, or else 1. It is what
+ * one of the user's units of its slack is worth. */
+SCP_INLINE void measure_rows(scp_assessment *a, const scp_point *point) {
     const scp_model *model = a->model;
     const scp_problem *problem = model->problem;
     const int n = problem->n, m = problem->m;
-    const double *y = a->multipliers + n;
-    double *leverage = a->scratch_c; /* the inverse of the price per scaled unit */
-    scp_fill(m, 0, leverage);
+    const double *jacobian = model->jacobian, *one = model->row_scale, one_of_f = model->objective_scale;
+    double *size = a->size + n;
+    double *x_leverage = a->scratch_x, *leverage = a->price + n; /* the inverse of the price per scaled unit */
+    SCP_INDEPENDENT
     for (int j = 0; j < n; j++) {
-        const int first = problem->jacobian_start[j], end = problem->jacobian_start[j + 1];
-        double force = fabs(model->gradient[j]) + fabs(a->multipliers[j]), inverse;
-        for (int e = first; e < end; e++) force += fabs(model->jacobian[e] * y[problem->jacobian_row[e]]);
-        a->force[j] = force;
-        a->price[j] = scp_max(model->objective_scale, force * model->row_scale[j]);
-        inverse = model->row_scale[j] / a->price[j];
-        for (int e = first; e < end; e++) {
-            double *largest = leverage + problem->jacobian_row[e];
-            *largest = scp_max(*largest, fabs(model->jacobian[e]) * inverse);
-        }
+        a->price[j] = scp_max(one_of_f, a->force[j] * one[j]);
+        x_leverage[j] = one[j] / a->price[j];
     }
-    for (int i = 0; i < m; i++)
-        a->price[n + i] = scp_max(model->objective_scale, model->row_scale[n + i] / leverage[i]);
+    SCP_INDEPENDENT
+    for (int i = 0; i < m; i++) {
+        size[i] = fabs(point->rows[n + i]);
+        leverage[i] = 0;
+    }
+    SCP_EACH_NONZERO(problem, e, i, j, {
+        const double slope = fabs(jacobian[e]);
+        size[i] += slope * a->size[j];
+        leverage[i] = scp_max(leverage[i], slope * x_leverage[j]);
+    });
+    SCP_INDEPENDENT
+    for (int i = 0; i < m; i++) {
+        size[i] = scp_max((model->layout.is_settled[i] ? 1 : LEAST_SIZE) * one[n + i], size[i]);
+        a->price[n + i] = scp_max(one_of_f, one[n + i] / leverage[i]);
+    }
+    scp_tie_rows(problem, size);
+}
+
+/* curvature = |diagonal of H|, and gradient_terms = |H| |x|. The entries of H come column by column. */
+SCP_INLINE void measure_curvature(scp_assessment *a) {
+    const scp_problem *problem = a->model->problem;
+    const int *row = problem->hessian_row, *column = problem->hessian_column, end = problem->n_hessian;
+    const double *hessian = a->model->hessian;
+    scp_fill(problem->n, 0, a->curvature);
+    scp_fill(problem->n, 0, a->gradient_terms);
+    for (int e = 0; e < end;) {
+        const int j = column[e];
+        const double magnitude = a->terms[j];
+        double sum = 0;
+        for (; e < end && column[e] == j; e++) {
+            sum += fabs(hessian[e]) * a->terms[row[e]];
+            if (row[e] == j) a->curvature[j] += hessian[e];
+            else a->gradient_terms[row[e]] += fabs(hessian[e]) * magnitude;
+        }
+        a->gradient_terms[j] += sum;
+    }
+    for (int j = 0; j < problem->n; j++) a->curvature[j] = fabs(a->curvature[j]);
 }
 
 /* |f|, unless that is mostly a constant or nearly zero. Where f is flat it is 1. */
-static void measure_objective(scp_assessment *a, const scp_point *point) {
+SCP_INLINE void measure_objective(scp_assessment *a, const scp_point *point) {
     const scp_model *model = a->model;
     const double one = model->objective_scale;
-    double variation = 0, largest_term = 0;
-    scp_hessian_diagonal(model->problem, model->hessian, a->curvature);
-    a->is_flat = 1;
-    for (int j = 0; j < model->problem->n; j++) {
-        const double slope = fabs(model->gradient[j]), curvature = fabs(a->curvature[j]);
-        const double size = a->size[j], span = scp_max(size, model->row_scale[j]);
-        a->curvature[j] = curvature;
-        a->is_flat &= slope == 0;
-        variation += (slope + curvature * span) * span;
-        largest_term = scp_max(largest_term, (slope + curvature * size) * size);
-    }
-    a->variation = variation;
-    a->objective_size = scp_max(scp_min(fabs(point->f), variation), scp_min(largest_term, one));
-    a->objective_size =
-        a->is_flat ? one : scp_max(a->objective_size, scp_min(LEAST_SIZE * one, MOST_OVER_VARIATION * variation));
+    double variations[SCP_QUAD] = {0}, largest_terms[SCP_QUAD] = {0}, slopes[SCP_QUAD] = {0}, unfloored, least;
+    SCP_IN_LANES(j, lane, model->problem->n, {
+        const double slope = fabs(model->gradient[j]);
+        const double curvature = a->curvature[j];
+        const double size = a->size[j];
+        const double span = scp_max(size, model->row_scale[j]);
+        slopes[lane] += slope;
+        variations[lane] += (slope + curvature * span) * span;
+        largest_terms[lane] = scp_max(largest_terms[lane], (slope + curvature * size) * size);
+    });
+    a->is_flat = scp_sum_of_lanes(slopes) == 0;
+    a->variation = scp_sum_of_lanes(variations);
+    unfloored = scp_max(scp_min(fabs(point->f), a->variation), scp_min(scp_max_of_lanes(largest_terms), one));
+    least = scp_min(LEAST_SIZE * one, MOST_OVER_VARIATION * a->variation);
+    a->objective_size = a->is_flat ? one : scp_max(unfloored, least);
 }
 
-SCP_API void scp_measure_sizes(scp_assessment *a, const scp_point *point) {
-    const int n = a->model->problem->n;
-    for (int j = 0; j < n; j++) a->terms[j] = fabs(point->rows[j]);
-    add_up_terms(a->model, point, a->terms, a->terms + n);
+SCP_HOT SCP_API void scp_measure_sizes(scp_assessment *a, const scp_point *point) {
+    measure_terms(a, point);
     measure_variables(a);
     measure_rows(a, point);
-    measure_forces(a);
+    measure_curvature(a);
     measure_objective(a, point);
 }
