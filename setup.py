@@ -13,7 +13,7 @@ setup(
             "casadi_scp.extension._native",
             sources=["casadi_scp/extension/_native.c"],
             depends=sorted(glob("casadi_scp/**/*.[ch]", recursive=True)),
-            extra_compile_args=["/std:c11"] if uses_msvc else ["-O3", "-fno-math-errno", "-fno-wrapv"],
+            extra_compile_args=["/std:c11"] if uses_msvc else ["-O3", "-g0", "-fno-math-errno", "-fno-wrapv"],
             py_limited_api=True,
             optional=True,
         )

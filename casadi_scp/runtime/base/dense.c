@@ -41,37 +41,53 @@ SCP_HOT SCP_API void scp_multiply(const scp_blas *blas, scp_shape shape, const d
 SCP_HOT SCP_API void scp_apply_matrix(int n, const double *a, int transposed, const double *u, double *out) {
     if (!transposed) scp_fill(n, 0, out);
     for (int j = 0; j < n; j++, a += n) {
-        if (transposed) out[j] = scp_dot(n, a, u);
-        else scp_combine(n, out, u[j], a, out);
+        if (transposed) out[j] = scp_inner_dot(n, a, u);
+        else scp_inner_combine(n, out, u[j], a, out);
     }
 }
 
-SCP_API int scp_cholesky(const scp_blas *blas, int n, double *a) {
-    const int by_lapack = blas && n >= SCP_LAPACK_ORDER;
-    if (by_lapack) {
-        char lower = 'L';
-        int info;
-        blas->dpotrf(&lower, &n, a, &n, &info);
-        if (info) return 0;
+/* Takes from column j what the earlier columns give it: four rows at a time from the bottom, and the rest one by one.
+ */
+SCP_INLINE void subtract_earlier_columns(size_t n, double *a, int j) {
+    double *column = a + j * n;
+    int end = (int)n;
+    for (; end - j > 1 && end >= SCP_QUAD; end -= SCP_QUAD) { /* rows above j may change too */
+        const int top = end - SCP_QUAD;
+        double sums[SCP_QUAD];
+        SCP_EACH_LANE (lane) sums[lane] = column[top + lane] - a[top + lane] * a[j];
+        for (const double *earlier = a + n; earlier < column; earlier += n)
+            SCP_EACH_LANE (lane) sums[lane] -= earlier[top + lane] * earlier[j];
+        for (int lane = 0; lane < SCP_QUAD; lane++) column[top + lane] = sums[lane];
     }
+    for (int i = j; i < end; i++) {
+        double sum = column[i];
+        for (const double *earlier = a; earlier < column; earlier += n) sum -= earlier[i] * earlier[j];
+        column[i] = sum;
+    }
+}
+
+static int cholesky_by_lapack(const scp_blas *blas, int n, double *a) {
+    char lower = 'L';
+    int info;
+    blas->dpotrf(&lower, &n, a, &n, &info);
+    for (size_t j = 0; j < (size_t)n; j++)
+        if (!(a[j * n + j] > 0)) return 0; /* not every LAPACK reports a NaN */
+    return !info;
+}
+
+SCP_HOT SCP_API int scp_cholesky(const scp_blas *blas, int n, double *a) {
+    if (blas && n >= SCP_LAPACK_ORDER) return cholesky_by_lapack(blas, n, a);
     for (int j = 0; j < n; j++) {
-        double *column = a + (size_t)j * n;
-        scp_fill(j, 0, column);
-        if (!by_lapack)
-            for (int k = 0; k < j; k++) {
-                const double *earlier = a + (size_t)k * n;
-                scp_combine(n - j, column + j, -earlier[j], earlier + j, column + j);
-            }
+        double *column = a + (size_t)j * n, inverse;
+        if (j) subtract_earlier_columns(n, a, j);
         if (!(column[j] > 0)) return 0;
-        if (!by_lapack) {
-            const double inverse = 1 / sqrt(column[j]);
-            for (int i = j; i < n; i++) column[i] *= inverse;
-        }
+        inverse = 1 / sqrt(column[j]);
+        for (int i = j; i < n; i++) column[i] *= inverse;
     }
     return 1;
 }
 
-SCP_API void scp_solve_transposed(const scp_blas *blas, int n, const double *lower, double *b) {
+SCP_HOT SCP_API void scp_solve_transposed(const scp_blas *blas, int n, const double *lower, double *b) {
     if (blas && n >= SCP_LAPACK_ORDER / 2) {
         char left = 'L', transposed = 'T', nonunit = 'N';
         double one = 1;
@@ -81,6 +97,6 @@ SCP_API void scp_solve_transposed(const scp_blas *blas, int n, const double *low
     for (int i = n - 1; i >= 0; i--) {
         const double *below = lower + (size_t)i * n + i + 1, inverse = 1 / below[-1];
         for (double *column = b; column < b + (size_t)n * n; column += n)
-            column[i] = (column[i] - scp_dot(n - i - 1, below, column + i + 1)) * inverse;
+            column[i] = (column[i] - scp_inner_dot(n - i - 1, below, column + i + 1)) * inverse;
     }
 }

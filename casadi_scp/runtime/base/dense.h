@@ -24,14 +24,10 @@ static inline void scp_fill(int n, double value, double *to) {
     for (int i = 0; i < n; i++) to[i] = value;
 }
 
-/* to = u + a * v, where `to` may be u or v */
-static inline void scp_combine(int n, const double *u, double a, const double *v, double *to) {
-    SCP_INDEPENDENT
-    for (int i = 0; i < n; i++) to[i] = u[i] + a * v[i];
-}
-
 /* vectors.c */
-SCP_API double scp_long_dot(int n, const double *u, const double *v);
+/* to = u + a * v, where `to` may be u or v */
+SCP_API void scp_combine(int n, const double *u, double a, const double *v, double *to);
+SCP_API double scp_dot(int n, const double *u, const double *v);
 /* The largest magnitude. It passes over a NaN. */
 SCP_API double scp_largest(int n, const double *u);
 SCP_API int scp_all_finite(int n, const double *u);
@@ -42,10 +38,15 @@ SCP_INLINE double scp_max_of_lanes(const double *lanes) {
     return scp_max(scp_max(lanes[0], lanes[2]), scp_max(lanes[1], lanes[3]));
 }
 
-static inline double scp_dot(int n, const double *u, const double *v) {
+/* These two are for the inner loops of dense kernels, where a call would cost more than a short column. */
+SCP_INLINE void scp_inner_combine(int n, const double *u, double a, const double *v, double *to) {
+    SCP_INDEPENDENT
+    for (int i = 0; i < n; i++) to[i] = u[i] + a * v[i];
+}
+
+SCP_INLINE double scp_inner_dot(int n, const double *u, const double *v) {
     double sums[SCP_QUAD] = {0, 0, 0, 0};
     int i = 0;
-    if (n >= 64) return scp_long_dot(n, u, v);
     for (; i + SCP_QUAD <= n; i += SCP_QUAD)
         for (int k = 0; k < SCP_QUAD; k++) sums[k] += u[i + k] * v[i + k];
     for (; i < n; i++) sums[0] += u[i] * v[i];
@@ -81,7 +82,8 @@ SCP_API void scp_multiply_by_blas(const scp_blas *blas, scp_shape shape, scp_ope
                                   double *c, int stride);
 /* out = a u, or a' u, for square a */
 SCP_API void scp_apply_matrix(int n, const double *a, int transposed, const double *u, double *out);
-/* Overwrites `a` by its lower Cholesky factor, zeros above. Returns 0 unless `a` is positive definite. */
+/* Overwrites the lower triangle of `a` by its Cholesky factor, and may spoil the rest. Returns 0 unless `a` is positive
+ * definite. */
 SCP_API int scp_cholesky(const scp_blas *blas, int n, double *a);
 /* b = inverse(lower') b, for square b */
 SCP_API void scp_solve_transposed(const scp_blas *blas, int n, const double *lower, double *b);

@@ -12,7 +12,7 @@ SCP_HOT static void tridiagonalize(int n, double *a, double *diagonal, double *b
         double *v = a + (size_t)k * n + k + 1, length, scale;
         diagonal[k] = v[-1];
         beside[k] = rest ? v[0] : 0;
-        if (rest < 2 || scp_dot(rest - 1, v + 1, v + 1) < 1e-60) {
+        if (rest < 2 || scp_inner_dot(rest - 1, v + 1, v + 1) < 1e-60) {
             scp_fill(rest, 0, v);
             continue;
         }
@@ -21,8 +21,8 @@ SCP_HOT static void tridiagonalize(int n, double *a, double *diagonal, double *b
         scale = 1 / sqrt(length * (length + fabs(v[0])));
         v[0] -= beside[k];
         for (int i = 0; i < rest; i++) v[i] *= scale;
-        for (int j = 0; j < rest; j++) image[j] = scp_dot(rest, v + (size_t)(j + 1) * n, v);
-        scp_combine(rest, image, -0.5 * scp_dot(rest, image, v), v, image);
+        for (int j = 0; j < rest; j++) image[j] = scp_inner_dot(rest, v + (size_t)(j + 1) * n, v);
+        scp_inner_combine(rest, image, -0.5 * scp_inner_dot(rest, image, v), v, image);
         for (int j = 0; j < rest; j++) {
             double *restrict column = v + (size_t)(j + 1) * n;
             const double along = v[j], across = image[j];
@@ -41,11 +41,24 @@ SCP_HOT static void accumulate_reflections(int n, double *a) {
         for (int j = k; j < n; j++) {
             const double *v = column - n + k;
             double *target = a + (size_t)j * n + k;
-            scp_combine(n - k, target, -scp_dot(n - k, v, target), v, target);
+            scp_inner_combine(n - k, target, -scp_inner_dot(n - k, v, target), v, target);
         }
     }
 }
 
+/* Turns the column at `left` with the one that follows it. */
+SCP_INLINE void rotate_columns(int height, double *left, double sine, double cosine) {
+    double *right = left + height;
+    SCP_INDEPENDENT
+    for (int k = 0; k < height; k++) {
+        const double first = left[k], second = right[k];
+        right[k] = sine * first + cosine * second;
+        left[k] = cosine * first - sine * second;
+    }
+}
+
+/* Each sweep chases a bulge from `bottom` up to `top` by plane rotations, which drives beside[top] to zero. The rows
+ * between the two are a block that no negligible entry splits. */
 SCP_HOT SCP_API void scp_tridiagonal_eigen(int n, double *diagonal, double *beside, double *vectors, int height) {
     for (int top = 0; top < n; top++)
         for (int sweep = 0; sweep < MOST_SWEEPS; sweep++) {
@@ -71,12 +84,7 @@ SCP_HOT SCP_API void scp_tridiagonal_eigen(int n, double *diagonal, double *besi
                 moved = sine * mixed;
                 diagonal[i + 1] = lower + moved;
                 chased = cosine * mixed - kept;
-                for (int k = 0; k < height; k++) {
-                    double *left = vectors + (size_t)i * height + k, *right = left + height;
-                    const double held = *right;
-                    *right = sine * *left + cosine * held;
-                    *left = cosine * *left - sine * held;
-                }
+                if (height) rotate_columns(height, vectors + (size_t)i * height, sine, cosine);
             }
             diagonal[i + 1] -= moved;
             if (i < top) beside[top] = chased;

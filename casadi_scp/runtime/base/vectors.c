@@ -1,10 +1,15 @@
-/* Sums and maxima over long vectors. */
+/* Operations on whole vectors. */
 #include "dense.h"
 
-/* The two halves are summed side by side, so that neither waits for its own additions. */
-SCP_HOT SCP_API double scp_long_dot(int n, const double *u, const double *v) {
+SCP_HOT SCP_API void scp_combine(int n, const double *u, double a, const double *v, double *to) {
+    scp_inner_combine(n, u, a, v, to);
+}
+
+/* The two halves of a long vector are summed side by side, so that neither waits for its own additions. */
+SCP_HOT SCP_API double scp_dot(int n, const double *u, const double *v) {
     const int half = n / 2;
     double first[SCP_QUAD] = {0, 0, 0, 0}, second[SCP_QUAD] = {0, 0, 0, 0};
+    if (n < 8 * SCP_QUAD) return scp_inner_dot(n, u, v);
     SCP_IN_LANES(i, lane, half, {
         first[lane] += u[i] * v[i];
         second[lane] += u[half + i] * v[half + i];

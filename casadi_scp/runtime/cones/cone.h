@@ -21,7 +21,8 @@ typedef struct {
     int may_turn; /* `scale` may choose the weight of turning.c instead */
 } scp_block;
 
-/* Some columns of a block's Jacobian. */
+/* Some columns of a block's Jacobian. Column i has the entries from start[i] to before start[i + 1], and at least one.
+ * The other arrays are over the entries; see entry_coordinate, entry_row and entry_column in scp.h. */
 typedef struct {
     int count;
     const int *start, *coordinate, *row, *column;

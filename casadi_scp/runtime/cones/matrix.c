@@ -41,8 +41,29 @@ static scp_cone_size matrix_size(const scp_block *block) {
     return size;
 }
 
+/* Coordinates are the lower triangle by rows, times ROOT_TWO off the diagonal. */
+static void unpack_real(size_t n, const double *u, double *matrix) {
+    for (size_t i = 0; i < n; i++) {
+        for (size_t j = 0; j < i; j++) matrix[j * n + i] = matrix[i * n + j] = 1 / ROOT_TWO * *u++;
+        matrix[i * n + i] = *u++;
+    }
+}
+
+static void pack_real(size_t n, const double *matrix, double *u) {
+    for (size_t i = 0; i < n; i++) {
+        for (size_t j = 0; j < i; j++) *u++ = 1 / ROOT_TWO * (matrix[j * n + i] + matrix[i * n + j]);
+        *u++ = matrix[i * n + i];
+    }
+}
+
+/* The real part comes first. Each imaginary part follows as a skew matrix, without its diagonal. In the embedding,
+ * block column `unit` has part p in block row p ^ unit. */
 static void unpack_matrix(const scp_block *block, const double *u, double *matrix) {
     const size_t order = block->order, n = order * block->parts;
+    if (block->parts == 1) {
+        unpack_real(n, u, matrix);
+        return;
+    }
     for (int part = 0; part < block->parts; part++) {
         const double *entry = u;
         for (int unit = 0; unit < block->parts; unit++) {
@@ -65,6 +86,10 @@ static void unpack_matrix(const scp_block *block, const double *u, double *matri
 static void pack_matrix(const scp_block *block, const double *matrix, double *u) {
     const size_t order = block->order, n = order * block->parts;
     const double share = 1.0 / block->parts;
+    if (block->parts == 1) {
+        pack_real(n, matrix, u);
+        return;
+    }
     scp_fill(block->dim, 0, u);
     for (int part = 0; part < block->parts; part++) {
         double *entry = u;
@@ -143,7 +168,7 @@ static double matrix_least_eigenvalue(const scp_block *block, const double *u) {
     return least_of(view.n, view.values);
 }
 
-/* Leaves the Cholesky factor in A. */
+/* Leaves the Cholesky factor in the lower triangle of A. */
 static int is_inside(const scp_block *block, const matrix_view *view, const double *u) {
     unpack_matrix(block, u, view->A);
     return scp_cholesky(view->blas, view->n, view->A);
@@ -184,6 +209,7 @@ static int matrix_scale(const scp_block *block, const double *z, const double *s
     const matrix_view view = view_of(block);
     const int n = view.n;
     if (!is_inside(block, &view, z)) return 0;
+    for (int j = 1; j < n; j++) scp_fill(j, 0, view.A + (size_t)j * n);
     unpack_matrix(block, sigma, view.F);
     into_basis(&view, view.A, view.F);
     scp_eigen(block->eigen, n, view.F, view.point, 1);
@@ -307,6 +333,9 @@ static void matrix_second_order_term(const scp_block *block, const double *dz, c
     out_of_basis(block, &view, view.F, out);
 }
 
+/* The part that an entry belongs to, from its row in the embedding. */
+static inline int part_of(int row, int order) { return (row >= order) + (row >= 2 * order) + (row >= 3 * order); }
+
 /* Writes T (column j) T' as A B' + B A' with few columns in A and B, and returns how many. Each entry joins
  * the busier of its two rows, so that a cross, as in a Lyapunov equation, takes a single column. */
 SCP_HOT static int factor_column(const scp_block *block, const matrix_view *view, const double *T,
@@ -314,16 +343,17 @@ SCP_HOT static int factor_column(const scp_block *block, const matrix_view *view
     const int n = view->n, order = block->order, first = columns->start[j], end = columns->start[j + 1];
     int *slot = block->marks, *load = slot + n, rank = 0;
     for (int e = first; e < end; e++) {
-        const int row = columns->row[e] % order, column = columns->column[e];
+        const int row = columns->row[e] - order * part_of(columns->row[e], order), column = columns->column[e];
         load[row] = load[column] = 0;
         for (int unit = 0; unit < n; unit += order) slot[unit + row] = slot[unit + column] = -1;
     }
     for (int e = first; e < end; e++) {
-        load[columns->row[e] % order]++;
+        load[columns->row[e] - order * part_of(columns->row[e], order)]++;
         load[columns->column[e]]++;
     }
     for (int e = first; e < end; e++) {
-        const int part = columns->row[e] / order, row = columns->row[e] % order, column = columns->column[e];
+        const int part = part_of(columns->row[e], order), row = columns->row[e] - order * part,
+                  column = columns->column[e];
         const double value = columns->value[e] * (row == column ? 0.5 : ROOT_TWO / 2);
         for (int unit = 0; unit < block->parts; unit++) {
             const int down = (part ^ unit) * order + row, across = unit * order + column;
@@ -335,7 +365,7 @@ SCP_HOT static int factor_column(const scp_block *block, const matrix_view *view
                 scp_fill(n, 0, view->B + (size_t)slot[hub] * n);
             }
             sum = view->B + (size_t)slot[hub] * n;
-            scp_combine(n, sum, UNIT_SIGN[part][unit] * value, T + (size_t)spoke * n, sum);
+            scp_inner_combine(n, sum, UNIT_SIGN[part][unit] * value, T + (size_t)spoke * n, sum);
         }
     }
     return rank;
@@ -354,33 +384,72 @@ static void half_weigh_column(const scp_block *block, const matrix_view *view, c
     square_product(view, view->B, scp_plain(view->R, view->n), view->A);
 }
 
-/* The Schur complement from the sparse constraint matrices. Only the entries that later columns read are
- * computed, unless a matrix product for all of them is cheaper. */
+/* How the scratch holds the matrix W (column j). */
+typedef enum {
+    AS_FACTORS,    /* A B' + B A', with `rank` columns in A and B */
+    AS_HALF,       /* C + C' */
+    AS_HALF_BASIS, /* R' A */
+    AS_WHOLE       /* C */
+} image_form;
+
+/* Entry e of the columns, times the same coordinate of W (column j). */
+SCP_INLINE double pair_entry(const matrix_view *view, image_form form, int rank, const scp_columns *columns, int e) {
+    const size_t n = view->n, row = columns->row[e], column = columns->column[e];
+    const double coordinate_weight[] = {ROOT_TWO, 1}, *A = view->A, *B = view->B;
+    double entry;
+    if (form == AS_FACTORS) {
+        entry = A[row] * B[column] + B[row] * A[column];
+        for (size_t k = 1; k < (size_t)rank; k++)
+            entry += A[k * n + row] * B[k * n + column] + B[k * n + row] * A[k * n + column];
+    } else if (form == AS_HALF_BASIS) {
+        entry = scp_inner_dot(view->n, view->R + row * n, A + column * n);
+    } else {
+        entry = view->C[column * n + row] + (form == AS_HALF ? view->C[row * n + column] : 0);
+    }
+    return entry * columns->value[e] * coordinate_weight[row == column];
+}
+
+/* out[i] = column i . W column j, for i >= j. Where the variables are the matrix's own entries, each column has one. */
+SCP_INLINE void pair_with_image(const matrix_view *view, image_form form, int rank, const scp_columns *columns, int j,
+                                double *out) {
+    const int *start = columns->start, count = columns->count, first = start[j];
+    if (start[count] - first == count - j) {
+        for (int i = j; i < count; i++) out[i] = pair_entry(view, form, rank, columns, first + i - j);
+        return;
+    }
+    for (int i = j, e = first; i < count; i++) {
+        double total = 0;
+        do total += pair_entry(view, form, rank, columns, e);
+        while (++e < start[i + 1]);
+        out[i] = total;
+    }
+}
+
+/* The Schur complement from the sparse constraint matrices. Only the entries that later columns read are computed,
+ * unless a matrix product for all of them is cheaper. The costs are in units of one such entry at rank one. */
 SCP_HOT static void matrix_pair_columns(const scp_block *block, const scp_columns *columns, int j, double *out) {
     const matrix_view view = view_of(block);
-    const size_t n = view.n;
-    const double wanted = columns->start[columns->count] - columns->start[j];
-    const int is_scaled = *view.is_scaled != 0;
-    const int rank = is_scaled ? factor_column(block, &view, view.M, columns, j) : 0;
-    const int is_whole = is_scaled ? wanted * (rank - 0.5) > (double)n * n * (0.3 + rank / 12.0) : wanted > 0.2 * n * n;
-    const scp_shape shape = {view.n, view.n, rank};
-    if (!is_scaled) half_weigh_column(block, &view, columns, j);
-    if (is_whole && is_scaled) scp_multiply(view.blas, shape, view.A, scp_transposed(view.B, view.n), view.C);
-    else if (is_whole) square_product(&view, view.F, scp_plain(view.A, view.n), view.C);
-    for (int i = j; i < columns->count; i++) {
-        double total = 0;
-        for (int e = columns->start[i]; e < columns->start[i + 1]; e++) {
-            const size_t row = columns->row[e], column = columns->column[e];
-            double entry = 0;
-            if (is_whole) entry = view.C[column * n + row] + (is_scaled ? view.C[row * n + column] : 0);
-            else if (!is_scaled) entry = scp_dot(view.n, view.R + row * n, view.A + column * n);
-            else
-                for (int k = 0; k < rank; k++)
-                    entry +=
-                        view.A[k * n + row] * view.B[k * n + column] + view.B[k * n + row] * view.A[k * n + column];
-            total += entry * columns->value[e] * (row == column ? 1 : ROOT_TWO);
+    const double wanted = columns->start[columns->count] - columns->start[j], square = (double)view.n * view.n;
+    int rank;
+    if (*view.is_scaled == 0) {
+        half_weigh_column(block, &view, columns, j);
+        if (wanted > 0.2 * square) {
+            square_product(&view, view.F, scp_plain(view.A, view.n), view.C);
+            pair_with_image(&view, AS_WHOLE, 0, columns, j, out);
+        } else {
+            pair_with_image(&view, AS_HALF_BASIS, 0, columns, j, out);
         }
-        out[i] = total;
+        return;
+    }
+    rank = factor_column(block, &view, view.M, columns, j);
+    if (rank == 1 && wanted < 2 * square) {
+        pair_with_image(&view, AS_FACTORS, 1, columns, j, out);
+    } else if (wanted * (rank - 0.5) > square * (0.3 + rank / 12.0)) {
+        const scp_shape shape = {view.n, view.n, rank};
+        scp_multiply(view.blas, shape, view.A, scp_transposed(view.B, view.n), view.C);
+        pair_with_image(&view, AS_HALF, 0, columns, j, out);
+    } else {
+        pair_with_image(&view, AS_FACTORS, rank, columns, j, out);
     }
 }
 

@@ -64,6 +64,7 @@ static void add_condensed(scp_kkt *kkt, int b) {
         if (f.cone->pair_columns) f.cone->pair_columns(&f.block, &block.columns, j, pairs);
         else pair_by_weighing(kkt, &f, &block.columns, j, pairs);
         if (relief != 0) scp_combine(count - j, pairs + j, -relief * along[j], along + j, pairs + j);
+        SCP_UNROLLED
         for (int i = j; i < count; i++) target.column[target.places[i]] += pairs[i];
     }
 }

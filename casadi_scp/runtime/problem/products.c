@@ -13,8 +13,8 @@ SCP_HOT SCP_API void scp_multiply_jacobian(const scp_model *model, const double 
 }
 
 /* out = to + the rows' gradients, weighted by `multipliers` */
-SCP_API void scp_add_jacobian_transposed(const scp_model *model, const double *multipliers, const double *to,
-                                         double *out) {
+SCP_HOT SCP_API void scp_add_jacobian_transposed(const scp_model *model, const double *multipliers, const double *to,
+                                                 double *out) {
     const scp_problem *problem = model->problem;
     const double *jacobian = model->jacobian, *y = multipliers + problem->n;
     for (int j = 0; j < problem->n; j++) {

@@ -36,22 +36,26 @@ SCP_INLINE double least_variable_size(const scp_assessment *a) {
  * The gradient of the Lagrangian. A fixed variable's multiplier is whatever balances it.
  * The force: the sum of the magnitudes of that gradient's terms.
  * The size: a variable that happens to be near zero counts as large as it would be to match the terms of one of its
- * rows, up to one of the user's units. That is the largest terms_i / |J_ij|. */
+ * rows, up to one of the user's units. That is the inverse of the least |J_ij| / terms_i. */
 SCP_INLINE void measure_variables(scp_assessment *a) {
     const scp_model *model = a->model;
     const scp_problem *problem = model->problem;
     const int n = problem->n, *start = problem->jacobian_start, *row = problem->jacobian_row;
-    const double *jacobian = model->jacobian, *y = a->multipliers + n, *row_terms = a->terms + n;
+    const double *jacobian = model->jacobian, *y = a->multipliers + n;
     const double least = least_variable_size(a);
+    double *per_term = a->scratch_c;
+    SCP_INDEPENDENT
+    for (int i = 0; i < problem->m; i++) per_term[i] = 1 / a->terms[n + i];
     for (int j = 0; j < n; j++) {
         const double one = model->row_scale[j];
-        double gradient = model->gradient[j] + a->multipliers[j], force = fabs(model->gradient[j]), matching = 0;
+        double gradient = model->gradient[j] + a->multipliers[j], force = fabs(model->gradient[j]),
+               least_share = INFINITY;
         double size = scp_max(a->terms[j], least * one);
         for (int e = start[j]; e < start[j + 1]; e++) {
-            const double pull = jacobian[e] * y[row[e]], ratio = row_terms[row[e]] / fabs(jacobian[e]);
+            const double pull = jacobian[e] * y[row[e]], share = fabs(jacobian[e]) * per_term[row[e]];
             gradient += pull;
             force += fabs(pull);
-            matching = scp_max(jacobian[e] != 0 ? ratio : 0, matching);
+            if (jacobian[e] != 0) least_share = scp_min(share, least_share);
         }
         if (model->layout.lower[j] == model->layout.upper[j]) {
             a->multipliers[j] = -gradient;
@@ -59,7 +63,7 @@ SCP_INLINE void measure_variables(scp_assessment *a) {
         }
         a->lagrangian_gradient[j] = gradient;
         a->force[j] = force + fabs(a->multipliers[j]);
-        a->size[j] = scp_max(scp_min(one, matching), size);
+        a->size[j] = scp_max(scp_min(one, 1 / least_share), size);
     }
 }
 
