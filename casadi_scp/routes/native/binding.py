@@ -69,7 +69,8 @@ def new_context(model: Model, options: Options, compiled: CompiledModel | None) 
     tables = tables_of(model)
     reals, integers = extension.measure(tables, bool(_ROUTINES))
     require_memory(8 * reals + 4 * integers, "the solver's workspace")
-    memory = np.empty(reals), np.empty(integers, dtype=np.intc)
+    # Filled now, so that the first solve does not wait for the system to map each page.
+    memory = np.full(reals, 0.0), np.full(integers, 0, dtype=np.intc)
     if compiled is None:
         evaluation = bind_program(model.derivatives().program)
     else:
