@@ -1,4 +1,4 @@
-"""Times casadi_scp beside IPOPT, Fatrop, Clarabel and QOCO, and prints Markdown tables.
+"""Times casadi_scp beside IPOPT, Fatrop, Clarabel, QOCO and PIQP, and prints Markdown tables.
 
 The solve time is that of a solver which is already built. The first answer is its set-up and one solve.
 
@@ -20,10 +20,11 @@ from large_problems import SUITE as LARGE
 from large_problems import dionysus
 from peers import CONIC, FEASIBLE, is_installed, is_right, judge, peers
 from problems import SUITE as CONTROL
+from quadratic_problems import SUITE as QUADRATIC
 
 OURS = "casadi_scp"
 PEERS = ("ipopt", "fatrop", *CONIC)
-SUITE = CONTROL | LARGE
+SUITE = CONTROL | LARGE | QUADRATIC
 HORIZONS, SCALING_STEPS = (300, 3000), 20
 MOST_SOLVES, SOLVING_SECONDS = 9, 0.3
 PARTS = {
@@ -131,7 +132,7 @@ def print_ratios(table: dict[str, Results]) -> None:
         if any(name.startswith(solver) for results in table.values() for name in results)
     }
     print("\nAbove 1 we are faster. Only right peers count. The set-up of IPOPT and Fatrop is the call of nlpsol.")
-    print("Clarabel and QOCO are handed matrices, so their first answer is not compared.")
+    print("Clarabel, QOCO and PIQP are handed matrices, so their first answer is not compared.")
     print(f"Right, of {len(table)}: " + ", ".join(f"{solver} {count}" for solver, count in counts.items()) + ".")
 
 
@@ -180,6 +181,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SUITE, metavar="NAME", help=", ".join(SUITE))
     parser.add_argument("--large", action="store_true", help=f"run {', '.join(LARGE)} and not the other ten")
+    parser.add_argument("--quadratic", action="store_true", help=f"run {', '.join(QUADRATIC)}, which PIQP can take")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS, help="default: all that are installed")
     parser.add_argument("--jit", action="store_true", help="compile the derivatives, ours and IPOPT's and Fatrop's")
     parser.add_argument("--scaling", action="store_true", help="compare dionysus at 300 and 3000 stages instead")
@@ -195,7 +197,7 @@ def main() -> None:
         print(f"{peer} is not installed, and is left out.", file=sys.stderr)
     print("## Runs\n")
     print_header("Problem", "Solver", "Outcome", "Iterations", "Set-up (ms)", "Solve (ms)", "First answer (ms)")
-    problems = given.only or (LARGE if given.large else CONTROL)
+    problems = given.only or (LARGE if given.large else QUADRATIC if given.quadratic else CONTROL)
     table = {problem: benchmark(problem, chosen, given.jit, limit) for problem in problems}
     if chosen:
         print_ratios(table)

@@ -18,7 +18,7 @@ from case import Case, lower
 from scipy import sparse
 
 FEASIBLE = 1e-5
-CONIC = ("clarabel", "qoco")  # these are handed matrices, and the others CasADi's graphs
+CONIC = ("clarabel", "qoco", "piqp")  # these are handed matrices, and the others CasADi's graphs
 
 
 @dataclass(frozen=True)
@@ -194,6 +194,28 @@ def qoco(case: Case) -> Peer:
     return Peer(run, setup)
 
 
+def piqp(case: Case) -> Peer:
+    """For a case without cones. Bounds on x and rows with two bounds are passed as such."""
+    library, x, args = import_module("piqp"), case.nlp["x"], case.args
+    hessian, gradient = ca.hessian(case.nlp["f"], x)
+    parts = [ca.triu(hessian), ca.jacobian(case.nlp["g"], x), gradient, case.nlp["g"]]
+    P, A, q, offset = ca.Function("form", [x, case.nlp.get("p", ca.SX(0, 1))], parts)(0, args.get("p", []))
+    P, A = (sparse.csc_matrix(ca.sparsify(matrix).sparse()) for matrix in (P, A))
+    low, high = (args[bound] - offset.full().ravel() for bound in ("lbg", "ubg"))
+    equal = args["lbg"] == args["ubg"]
+    rows = A[equal], low[equal], A[~equal], low[~equal], high[~equal]
+    solver = library.SparseSolver()
+    start = time.perf_counter()
+    solver.setup(P, q.full().ravel(), *rows, args["lbx"], args["ubx"])
+    setup = time.perf_counter() - start
+
+    def run() -> tuple[np.ndarray, bool, int]:
+        status = solver.solve()
+        return np.array(solver.result.x), status == library.PIQP_SOLVED, solver.result.info.iter
+
+    return Peer(run, setup)
+
+
 def is_installed(peer: str) -> bool:
     """Takes a name from `peers`, with or without its form."""
     solver = peer.split("/")[0]
@@ -202,7 +224,8 @@ def is_installed(peer: str) -> bool:
 
 def peers(case: Case, compiled: bool = False) -> dict[str, Callable[[], Peer]]:
     """Builders for every peer that can take this case, by name. The conic ones have no derivatives to compile."""
-    forms = ("squared", "smoothed") if any(cone[0] == "soc" for cone in case.cones) else ("factored",)
+    has_norms = any(cone[0] == "soc" for cone in case.cones)
+    forms = ["squared", "smoothed"] if has_norms else ["factored" if case.cones else "plain"]
     plugins = ("ipopt", "fatrop") if case.staged else ("ipopt",)
     found = {
         f"{plugin}/{form}": partial(reformulated, case, plugin, form, compiled) for plugin in plugins for form in forms
@@ -211,4 +234,6 @@ def peers(case: Case, compiled: bool = False) -> dict[str, Callable[[], Peer]]:
         found["clarabel"] = partial(clarabel, case)
         if all(cone[0] == "soc" for cone in case.cones):
             found["qoco"] = partial(qoco, case)
+        if not case.cones:
+            found["piqp"] = partial(piqp, case)
     return found
