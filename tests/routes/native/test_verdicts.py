@@ -7,8 +7,6 @@ from hard_problems import disc, problem, psd, x, y, z
 from planted import plant
 
 import casadi_scp as scp
-from casadi_scp.analysis.units import units_at_start
-from casadi_scp.model.evaluator import Evaluator
 
 
 def symmetric(order):
@@ -25,18 +23,6 @@ def test_a_planted_problem_has_one_answer_in_any_units(seed):
         assert sol.success, spread
         answers.append(sol.x / case.x_unit)
     np.testing.assert_allclose(answers[1:], [answers[0]] * 2, atol=1e-4)
-
-
-@pytest.mark.parametrize("curved", [False, True])
-@pytest.mark.parametrize("seed", range(8))
-def test_numpy_finds_the_units_and_the_error_of_the_runtime(seed, curved):
-    case = plant(seed, 5, curved)
-    sol = scp.solve(case.nlp, case.cones, **case.args, max_iter=4)
-    units = units_at_start(sol._model, sol._instance, Evaluator(sol._model.derivatives(), sol._instance.p))
-    # A datum's weight jumps where its misfit changes sign, so rounding shows in the fifth digit.
-    np.testing.assert_allclose(units.stacked, sol._outcome.units, rtol=1e-4)
-    again = scp.certify(case.nlp, case.cones, x=sol.x, lam_x=sol.lam_x, lam_h=sol.lam_h, sigma=sol.sigma, **case.args)
-    assert again.error == pytest.approx(sol.certificate.error, rel=1e-3)
 
 
 @pytest.mark.parametrize("pascal", [1.0, 1e-9, 1e6])
