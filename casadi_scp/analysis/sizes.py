@@ -12,6 +12,7 @@ import numpy as np
 
 from ..model.evaluator import Expansion
 from ..model.expressions import Vector
+from ..model.ties import Ties
 from .rows import Rows
 
 _LEAST_SIZE = 1e-6  # where every term vanishes, a variable, a row or f counts as this large
@@ -51,7 +52,19 @@ def measure_rows(rows: Rows, point: Expansion) -> RowSizes:
     # S_i is A_i with X in place of |x|. A row without variables has no terms to go by, and counts as at least 1.
     c_size = np.abs(point.c) + rows.by_row(slopes * x_size[rows.entry_column])
     c_size = np.maximum(c_size, np.where(rows.is_settled, 1.0, _LEAST_SIZE))
+    _shrink_zero_diagonals(rows.ties, c_terms, c_size)
     return RowSizes(np.concatenate([x_terms, c_terms]), np.concatenate([x_size, rows.ties.tied(c_size)]))
+
+
+def _shrink_zero_diagonals(ties: Ties, terms: Vector, size: Vector) -> None:
+    """A zero on the diagonal of a matrix asks for zeros in its whole row.
+
+    Its size must be so small that each of those is measured by its own terms, however large the other diagonal grows.
+    """
+    is_beside = (ties.left != ties.right) & (terms != 0)
+    for zero, other in (ties.left, ties.right), (ties.right, ties.left):
+        entries = is_beside & (terms[zero] == 0) & (terms[other] != 0)
+        np.fmin.at(size, zero[entries], size[entries] ** 2 / size[other[entries]])
 
 
 def measure_forces(rows: Rows, point: Expansion, multipliers: Vector, sizes: RowSizes) -> ForceSizes:

@@ -18,7 +18,6 @@ from .rows import Rows, values_of
 BOUND_MARGIN = 0.05  # a cold start keeps this share of a variable's unit between it and its bounds
 _NOISE_IN_START = 1e-4  # in the user's units. The fit takes a smaller start for noise about zero.
 _DOUBT = 32.0  # small coefficients make the fit err upwards, so a unit is lowered by up to this factor
-_MOST_VIOLATION = 30.0  # units below the user's are raised until no row is violated by more, beside its terms
 _VIOLATION_SHARE = 0.1  # a curved row may be flat at the start, so this share of its violation counts as a term
 _ROUNDING_SHIFT = 0.4571  # rounds to the nearest power of two, with a threshold that simple data do not hit
 _LARGEST_TERM_SHARE = 0.3  # the objective's unit is no more than this share of its largest term
@@ -81,11 +80,11 @@ def _variable_units(rows: Rows, point: Expansion, x0: Vector, fitted: Vector) ->
     units = np.where(width > 0, np.minimum(units, width), units)
 
     # In a long chain, the coefficients make the states far smaller than the inputs. A violation shows how far they
-    # must go.
+    # must go. So a unit that rests on coefficients alone is raised towards the user's.
     reach = _largest_terms(rows, point, np.zeros(rows.m), units)
     shortfall = (_violation(rows, point) / reach)[~in_cone & (reach > 0)]
-    factor = max(1.0, shortfall.max(initial=0.0) / _MOST_VIOLATION)
-    units = np.minimum(1.0, width).clip(units, factor * units)
+    has_own_data = (point.gradient != 0) | (point.hessian.diagonal() != 0) | (x0 != 0)
+    units = np.where(has_own_data, units, np.minimum(1.0, width).clip(units, shortfall.max(initial=1.0) * units))
 
     # One unit of a variable changes no entry of a cone by more than the diagonal entries that bound it.
     size = _largest_terms(rows, point, point.c, units)

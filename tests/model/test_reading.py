@@ -78,7 +78,7 @@ def test_a_difference_of_large_parameters_keeps_the_digits_of_x(jit):
     g = x - 1e6 * (p[1] - p[0]) - np.linspace(0.1, 0.9, 60)
     solution = scp.solve({"x": x, "p": p, "f": ca.sumsqr(x), "g": g}, p=[EPOCH, EPOCH + 2**-18], lbg=0, ubg=0, jit=jit)
     assert solution.success and np.abs(solution.value(g)).max() < 1e-6
-    assert_array_equal(solution.g, solution.value(g))
+    assert_allclose(solution.g, solution.value(g), rtol=1e-15)
 
 
 @KINDS

@@ -224,7 +224,7 @@ def test_almost_solved_is_no_success_at_a_violation_that_ipopt_would_refuse(monk
     monkeypatch.setattr(scp.Solver, "_run", violating)
     strict = {"error_on_fail": True}
     for call in (ca.nlpsol("solver", "scp", NLP, strict), scp.nlpsol("solver", NLP, strict), Design("scp").solve):
-        with pytest.raises(RuntimeError, match="scaled error stopped falling"):
+        with pytest.raises(RuntimeError, match="error stopped falling"):
             call()
 
 

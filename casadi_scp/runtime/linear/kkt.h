@@ -79,7 +79,7 @@ SCP_API void scp_take_kkt(scp_kkt *kkt, scp_memory *memory);
 SCP_API void scp_reset_kkt(scp_kkt *kkt);
 /* With `may_soften`, an indefinite Hessian is first tried with half its varying part. */
 SCP_API int scp_factor_kkt(scp_kkt *kkt, const double *x, const double *sigma, int may_soften);
-SCP_API int scp_tame(scp_kkt *kkt, const double *x, const double *gradient, const double *dx, double reach);
+SCP_API int scp_tame(scp_kkt *kkt, const double *x, const double *gradient, const double *dx, double room, double reach);
 
 /* kkt_solve.c and kkt_refine.c */
 /* out += give e <e, sigma> */

@@ -12,6 +12,9 @@
 /* These make the matrix quasi-definite, so that any order of pivots works. Refinement takes them out again. */
 #define EQUALITY_SHIFT 1e-9
 #define VARIABLE_SHIFT 1e-12
+/* They need no change up to these sizes. */
+#define ORDINARY_EXTENT 100
+#define ORDINARY_MULTIPLIER 1e3
 /* An equality keeps this share of its shift even if bounds hold all its variables. */
 #define LEAST_COMPLIANCE 1e-6
 /* The weight that holds a variable still. Its inverse is that of a row without bounds. */
@@ -173,22 +176,25 @@ static void halve_varying_curvature(scp_kkt *kkt) {
         kkt->ldl.matrix[problem->hessian_position[e]] -= 0.5 * kkt->model->hessian[e];
 }
 
-/* A flat model sends the step far beyond anything that the derivatives know of. If dx is more than `reach` times
- * the size of x, this asks the next factorisation for a shift that shortens it, and returns 1. */
-SCP_API int scp_tame(scp_kkt *kkt, const double *x, const double *gradient, const double *dx, double reach) {
+/* A flat model sends the step far beyond anything that the derivatives know of. If the share `room` of dx is more than
+ * `reach` times the size of x, this asks the next factorisation for a shift that shortens it, and returns 1. */
+SCP_API int scp_tame(scp_kkt *kkt, const double *x, const double *gradient, const double *dx, double room,
+                     double reach) {
     const int n = kkt->model->problem->n;
     double excess;
     if (scp_is_quadratic_program(kkt->model->problem)) return 0;
     excess = scp_largest(n, dx) / reach;
     if (excess > 1) excess /= scp_largest_extent(kkt->model, x); /* which is at least 1 */
-    if (!(excess > 1)) return 0;
+    if (!(scp_min(1, room) * excess > 1)) return 0;
     kkt->least_shift += 10 * excess * fabs(scp_dot(n, gradient, dx)) / scp_dot(n, dx, dx);
     return 1;
 }
 
-/* The static shifts suit variables and multipliers near one. This is how far their ratio has left that, beyond 1000. */
+/* The static shifts suit variables and multipliers near one. This is how far their ratio has left that. The scale of
+ * f keeps its terms near one, so where x grows, the multipliers shrink by as much. */
 static double measure_x_per_sigma(const scp_model *model, const double *x, const double *sigma) {
-    return scp_max(1, 1e-3 * scp_largest_extent(model, x)) / scp_max(1, 1e-3 * scp_largest(model->layout.count, sigma));
+    const double x_growth = scp_max(1, scp_largest_extent(model, x) / ORDINARY_EXTENT);
+    return x_growth * x_growth / scp_max(1, scp_largest(model->layout.count, sigma) / ORDINARY_MULTIPLIER);
 }
 
 /* Raises the shift until the step is a descent direction on the constraints' null space. Returns 0 if none does. */

@@ -9,9 +9,10 @@ enum { BLAS_COLUMNS = 32 };
 /* A panel goes to BLAS if both the columns that are applied and the rows that they reach are this many. */
 enum { LEAST_BLAS_DEPTH = 24, LEAST_BLAS_ROWS = 48 };
 
-/* A pivot below this share of its terms is rounding, whose sign says nothing about curvature. It gives way to one of
- * the expected sign and that size. Refinement takes the difference out of the solution. */
-#define PIVOT_ROUNDING 1e-14
+/* A pivot below this share of its terms is rounding, whose sign says nothing about curvature. It gets the
+ * expected sign, and a least size. Refinement takes the difference out of the solution. */
+#define PIVOT_ROUNDING 1e-12
+#define LEAST_PIVOT 3e-15
 
 typedef struct {
     int surplus;     /* of negative pivots over those expected */
@@ -57,7 +58,7 @@ SCP_INLINE void factor_corner(const scp_ldl *ldl, const scp_panel *panel, int j,
             corner->lower[c][k] = row[k * lead];
             pivot -= unscaled[k] * corner->lower[c][k];
         }
-        if (fabs(pivot) < PIVOT_ROUNDING * terms) pivot = sign * (PIVOT_ROUNDING * terms);
+        if (fabs(pivot) < PIVOT_ROUNDING * terms) pivot = sign * scp_max(fabs(pivot), LEAST_PIVOT * terms);
         inverse = 1 / pivot;
         pivots->is_singular |= !(pivot * inverse < 2); /* 1 unless either is infinite or a NaN */
         pivots->surplus += (pivot < 0) - (sign < 0);

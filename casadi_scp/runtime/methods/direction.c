@@ -21,9 +21,9 @@ enum { SECOND_ORDER_CORRECTORS = 3, WIDENING_CORRECTORS = 4 };
  * the other residuals fall with mu too, so it goes lower while they alone are left and the steps are Newton's. */
 SCP_API double scp_final_mu(const scp_solver *s) {
     const scp_assessment *a = &s->assessment;
-    const double tol = s->settings->tol, mu = FINAL_SHARE * scp_passing_mu(a, tol);
+    const double tol = s->settings->tol, mu = FINAL_SHARE * scp_passing_mu(a, tol, scp_aimed_size(s));
     if (s->kkt.shift > 0 || a->inequality_gap > tol * a->objective_size) return mu;
-    return mu * scp_clamp(tol / a->error_of_sums, MOST_UNDERSHOOT, 1);
+    return a->error_of_sums <= tol ? mu : scp_clamp(s->mu * tol / a->error_of_sums, MOST_UNDERSHOOT * mu, mu);
 }
 
 SCP_API scp_residuals scp_measure_residuals(scp_solver *s) {
@@ -63,24 +63,27 @@ static int may_soften(const scp_solver *s) {
     return s->phase == SCP_RESTORATION || (!s->output->recovered && s->assessment.certificate.error > EXACT_BELOW);
 }
 
+static int factor_and_aim(scp_solver *s, double mu, int with_softening) {
+    if (!scp_factor_kkt(&s->kkt, s->point.rows, s->sigma, with_softening)) return 0;
+    scp_set_residual(&s->kkt, s->residual);
+    aim_at(s, mu, NULL, 0, &s->spare);
+    scp_find_room(s, &s->spare);
+    return 1;
+}
+
 /* Factors the Newton matrix and aims at mu, into s->spare. Returns 0 if the matrix has no factor. */
 SCP_API int scp_probe(scp_solver *s, double mu) {
     update_damping(s);
     s->kkt.spares_linear = s->phase == SCP_RESTORATION;
     s->kkt.least_shift = s->phase == SCP_RESTORATION ? s->brake * s->mu : 0;
-    for (int round = 0; round == 0 || (round == 1 && scp_tame(&s->kkt, s->point.rows, s->gradient, s->spare.x, REACH));
-         round++) {
-        if (!scp_factor_kkt(&s->kkt, s->point.rows, s->sigma, round == 0 && may_soften(s))) return 0;
-        scp_set_residual(&s->kkt, s->residual);
-        aim_at(s, mu, NULL, 0, &s->spare);
-    }
-    scp_find_room(s, &s->spare);
-    return 1;
+    if (!factor_and_aim(s, mu, may_soften(s))) return 0;
+    if (!scp_tame(&s->kkt, s->point.rows, s->gradient, s->spare.x, s->spare.primal_room, REACH)) return 1;
+    return factor_and_aim(s, mu, 0);
 }
 
 /* A direction need only be accurate beside the residuals that it is to remove, and beside mu. */
 static int refine_direction(scp_solver *s, const scp_residuals *residuals, scp_direction *direction) {
-    const double final = s->phase == SCP_RESTORATION ? 0 : s->settings->tol * scp_min(1, s->assessment.objective_size);
+    const double final = s->phase == SCP_RESTORATION ? 0 : s->settings->tol * scp_min(1, scp_aimed_size(s));
     const double beside_residuals = 1e-3 * scp_max(residuals->dual, residuals->primal);
     const double beside_mu = 1e-2 * scp_max(scp_min(1e-3, s->mu), final);
     const double enough = residuals->needs_all_digits ? 0 : scp_max(beside_residuals, beside_mu);

@@ -156,7 +156,8 @@ SCP_API scp_status scp_interior_point(scp_solver *s, scp_origin origin) {
         scp_residuals residuals;
         scp_step_result result;
         if (status != SCP_RUNNING) return status;
-        if (s->step_length > 0 && scp_is_ray(s)) return SCP_DIVERGED;
+        s->progress.has_ray = s->step_length > 0 && scp_is_ray(s);
+        if (s->progress.has_ray) return SCP_DIVERGED;
         if (!one_subproblem && scp_rescale_objective(s)) forget_past(s, &run);
         if (!one_subproblem) relax_curved_cones(s);
         s->cones.may_turn = may_turn(s, &run);

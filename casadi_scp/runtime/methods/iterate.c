@@ -41,6 +41,11 @@ SCP_API void scp_find_room(scp_solver *s, scp_direction *direction) {
     scp_measure_room(&s->cones, s->point.z, s->sigma, direction);
 }
 
+SCP_API double scp_largest_violation(scp_solver *s, const double *G) {
+    const int dim = s->cones.dim;
+    return scp_max(-scp_least_eigenvalue(&s->cones, G), scp_largest(s->model.layout.count - dim, G + dim));
+}
+
 /* Replaces z and sigma by the pair with z o sigma = mu e and z - sigma / rho = G - sigma / rho. */
 SCP_API void scp_split(scp_solver *s, double mu, double rho) {
     const int dim = s->cones.dim;

@@ -51,22 +51,24 @@ SCP_API scp_status scp_augmented_lagrangian(scp_solver *s, scp_penalty penalty) 
         /* Step 1, which leaves the updated multipliers of step 2 in sigma. */
         const int first_step = s->output->iterations;
         const scp_status status = scp_minimize_penalty(s, &penalty);
-        const double violation = s->assessment.infeasibility, error = s->assessment.certificate.error;
+        const scp_certificate *certificate = &s->assessment.certificate;
+        const double infeasibility = s->assessment.infeasibility, error = certificate->error;
+        const double violation = scp_max(certificate->equality_violation, certificate->cone_violation);
         const double change = size_of_v(s, penalty.rho);
         if (status != SCP_RUNNING) return status;
         if (settings->one_subproblem) return penalty.gradient_norm <= penalty.epsilon ? SCP_SOLVED : SCP_STALLED;
         if (s->output->iterations - first_step >= MOST_INNER_STEPS && ++crawls >= MOST_CRAWLS) break;
         /* Steps 2 to 4. */
         project_multipliers(s);
-        if (change > settings->contraction * last_change && (violation > 0.01 * settings->tol || change > 1e-13))
+        if (change > settings->contraction * last_change && (infeasibility > 0.01 * settings->tol || change > 1e-13))
             penalty.rho *= settings->rho_increase;
         last_change = change;
         tighten_subproblem(s, &penalty);
 
-        stuck = violation > 10 * settings->tol && violation > 0.9 * last_violation ? stuck + 1 : 0;
+        stuck = infeasibility > 10 * settings->tol && violation > SCP_REAL_FALL * last_violation ? stuck + 1 : 0;
         if (stuck >= MOST_STUCK_ITERATIONS && penalty.rho > 1e6) break;
         last_violation = violation;
-        idle = error < 0.9 * least_error || stuck ? 0 : idle + 1;
+        idle = error < SCP_REAL_FALL * least_error || infeasibility > 10 * settings->tol ? 0 : idle + 1;
         least_error = scp_min(least_error, error);
     }
     return SCP_STALLED;

@@ -6,7 +6,9 @@
 
 /* The share of the violation by which a trial must beat an entry of the filter. */
 #define MARGIN 1e-5
+/* The search ends when the step is this small a share of the direction, and moves no variable by this much. */
 #define SHORTEST_STEP 1e-8
+#define SHORTEST_MOVE 1e-3
 /* Of the way to the boundary, for a step with no room. Beside a curved cone, a point near the boundary is soon outside.
  */
 #define LEAST_FRACTION 0.9
@@ -208,7 +210,7 @@ SCP_API int scp_filter_search(scp_solver *s, scp_filter *filter, scp_search kind
         filter->promise += fabs(s->sigma[k] * s->residual[k]);
     filter->promise = scp_max(filter->promise, fabs(search.slope));
     choose_lengths(s, step, &search);
-    for (int trials = 0; search.primal > SHORTEST_STEP || (trials && search.primal * reach > 1e-3);
+    for (int trials = 0; search.primal > SHORTEST_STEP || search.primal * reach > SHORTEST_MOVE;
          trials++, search.primal /= 2) {
         const int finite = evaluate_trial(s, step, &search);
         if (finite && is_acceptable(s, filter, &search) && take_step(s, filter, step, &search)) return 1;

@@ -99,8 +99,8 @@ static double own_violation(scp_solver *s) {
 static double roughness_of(scp_solver *s) {
     const scp_assessment *a = &s->assessment;
     const double tol = s->settings->tol, user_tol = scp_user_tolerance(s);
-    const double first_gap = scp_cold_mu(s) * scp_max(1, s->cones.degree);
-    const double of_gap = a->inequality_gap / scp_max(tol * a->objective_size, user_tol * first_gap);
+    const double product = scp_max(a->inequality_gap, a->largest_product);
+    const double of_gap = product / scp_max(tol * scp_aimed_size(s), user_tol * scp_cold_gap(s));
     const double violation = scp_max(a->certificate.equality_violation, a->certificate.cone_violation);
     const double of_residuals = scp_max(scp_max(a->plain_stationarity, violation), own_violation(s) / 100);
     return scp_max(of_gap, of_residuals / user_tol);

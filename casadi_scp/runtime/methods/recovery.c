@@ -58,7 +58,7 @@ static void move_to_start(scp_solver *s, attempt_count count, int with_margin) {
     scp_move_inside(s, scp_clamp(s->assessment.infeasibility, LEAST_BOUND_MARGIN, SCP_BOUND_MARGIN));
 }
 
-static int is_feasible(const scp_solver *s) { return s->assessment.infeasibility <= scp_user_tolerance(s); }
+static int is_feasible(const scp_solver *s) { return s->assessment.infeasibility <= s->settings->tol; }
 
 /* Restoration is skipped at a feasible point, unless a margin is asked for. */
 static scp_status restore_and_resume(scp_solver *s, attempt_count count, int with_margin) {

@@ -32,12 +32,6 @@
 #define OBJECTIVE_FADE 0.3
 #define MARGIN_STEPS 15
 
-static double largest_violation(scp_solver *s) {
-    const int dim = s->cones.dim;
-    return scp_max(-scp_least_eigenvalue(&s->cones, s->point.G),
-                   scp_largest(s->model.layout.count - dim, s->point.G + dim));
-}
-
 /* The G by which a constraint holds. A warm start's own point tells which limits a controller must keep. */
 static const double *deciding_values(scp_solver *s) {
     if (!s->input->multipliers || !scp_try_step(s, 1, scp_way_to(s, s->input->x0))) return s->point.G;
@@ -105,7 +99,7 @@ static scp_status descend(scp_solver *s, double target, int has_margin) {
         const scp_residuals residuals = scp_measure_residuals(s);
         int has_stepped;
         if (status != SCP_RUNNING) return status;
-        if (steps && (s->assessment.infeasibility <= s->settings->tol || largest_violation(s) <= target))
+        if (steps && (s->assessment.infeasibility <= s->settings->tol || scp_largest_violation(s, s->point.G) <= target))
             return SCP_RUNNING;
         if (s->mu < verdict_mu && (!s->input->multipliers || residuals.primal < HELD_WITHIN) && is_infeasible(s))
             return SCP_INFEASIBLE;
@@ -120,8 +114,8 @@ static scp_status descend(scp_solver *s, double target, int has_margin) {
             (filter.promise > SOLVED_PROMISE * s->mu * scp_max(1, s->cones.degree) || s->step_length < SCP_SHORT_STEP ||
              s->kkt.shift > s->kkt.least_shift))
             continue;
-        level += at_mu > most_steps && largest_violation(s) > SCP_REAL_FALL * violation;
-        violation = largest_violation(s);
+        level += at_mu > most_steps && scp_largest_violation(s, s->point.G) > SCP_REAL_FALL * violation;
+        violation = scp_largest_violation(s, s->point.G);
         s->mu *= mu_fall;
         set_objective_share(s, s->model.objective_share * mu_fall * OBJECTIVE_FADE);
         at_mu = 0;
@@ -138,7 +132,7 @@ static double first_elastic_mu(const scp_solver *s, double give) {
 
 /* Gives SCP_RUNNING once the violation has fallen to the share `depth`. */
 SCP_API scp_status scp_restore(scp_solver *s, double depth, double margin) {
-    const double violation = scp_max(largest_violation(s), s->settings->tol), give = violation + margin;
+    const double violation = scp_max(scp_largest_violation(s, s->point.G), s->settings->tol), give = violation + margin;
     scp_status status = SCP_STALLED;
     s->phase = SCP_RESTORATION;
     s->cones.may_turn = 0;

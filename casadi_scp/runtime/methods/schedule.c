@@ -8,7 +8,10 @@
  * leaves the iterates to crawl along the boundary. */
 #define STATIONARITY_LAG 0.1
 #define VIOLATION_LAG 2
-/* For the sake of the violation, mu may grow by this factor a step. A first mu that is too small is soon corrected. */
+/* A variable that a bound holds is taken to move this many times as far as Newton's step against that bound. */
+#define BEYOND_NEWTON 100
+/* mu may grow by this factor a step. A first mu that is too small is soon corrected, and one stray product is not
+ * followed. */
 #define MOST_RISE 5
 /* A shift of the Hessian beyond mu shortens the probe, whose room then says little. mu keeps at least this share. */
 #define SHIFTED_FALL 0.7
@@ -27,11 +30,13 @@ SCP_API int scp_needs_centring(const scp_solver *s, scp_schedule *schedule) {
     return schedule->centring_steps > 0;
 }
 
-/* The most that a change of one variable by its extent could gain, to first order. */
+/* The most that a change of one variable could gain, to first order. It moves by its extent, unless a bound holds it. */
 static double open_stationarity(const scp_solver *s) {
     double largest = 0;
-    for (int j = 0; j < s->problem->n; j++)
-        largest = scp_max(largest, fabs(s->dual_residual[j]) * scp_extent(&s->model, s->point.rows, j));
+    for (int j = 0; j < s->problem->n; j++) {
+        const double slope = fabs(s->dual_residual[j]), extent = scp_extent(&s->model, s->point.rows, j);
+        largest = scp_max(largest, slope * scp_min(extent, BEYOND_NEWTON * slope / s->kkt.row_weight[j]));
+    }
     return largest;
 }
 
@@ -88,5 +93,5 @@ SCP_API double scp_mu_from_probe(scp_solver *s, const scp_residuals *residuals) 
         mu = scp_max(mu, scp_min((1 - room) * mu_for_violation(s), MOST_RISE * mean));
     }
     if (s->kkt.shift > mean) mu = scp_max(mu, SHIFTED_FALL * mean);
-    return scp_max(mu, scp_final_mu(s));
+    return scp_max(scp_min(mu, MOST_RISE * scp_max(s->mu, scp_natural_mu(s))), scp_final_mu(s));
 }

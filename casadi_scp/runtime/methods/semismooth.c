@@ -105,7 +105,7 @@ static int find_newton_step(scp_solver *s, const scp_penalty *penalty) {
         scp_refine(&s->kkt, s->lagrangian.gradient, s->residual,
                    1e-4 * penalty->gradient_norm / scp_max(1, penalty->rho), &s->step);
         if (pin_blocked_variables(s)) continue;
-        if (round || !scp_tame(&s->kkt, s->point.rows, s->lagrangian.gradient, s->step.x, 10)) break;
+        if (round || !scp_tame(&s->kkt, s->point.rows, s->lagrangian.gradient, s->step.x, 1, 10)) break;
     }
     return 1;
 }

@@ -57,10 +57,22 @@ static int fails_settled_row(scp_solver *s) {
     return 1;
 }
 
-/* Diverging iterates show unboundedness only if the problem is feasible, and a nonlinear one only if they are too. */
+/* Far out, a violation counts beside the terms of its row. For affine rows it is enough that it vanishes beside x: the
+ * way there is then a ray of the feasible set. */
+static int is_feasible_far_out(scp_solver *s) {
+    const scp_layout *layout = &s->model.layout;
+    const double least_size = scp_is_affine(s->problem) ? scp_largest_extent(&s->model, s->point.rows) : 0;
+    double *relative = s->scratch_G[0];
+    if (s->assessment.infeasibility <= scp_almost_tolerance(s)) return 1;
+    for (int k = 0; k < layout->count; k++)
+        relative[k] = s->point.G[k] / (least_size > 0 ? least_size : s->assessment.size[layout->row[k]]);
+    return scp_largest_violation(s, relative) <= s->settings->tol;
+}
+
+/* Diverging iterates show unboundedness only if they stay feasible or follow a ray, and the problem is feasible. */
 static scp_status judge_divergence(scp_solver *s) {
     scp_status status = SCP_RUNNING;
-    if (!scp_is_affine(s->problem) && s->assessment.infeasibility > scp_almost_tolerance(s)) {
+    if (!s->progress.has_ray && !is_feasible_far_out(s)) {
         scp_begin_cold(s, SCP_FITTED_UNITS);
         return SCP_STALLED;
     }

@@ -29,6 +29,7 @@ typedef struct {
     scp_holding holding;
     scp_merit best;
     int was_feasible, recorded;
+    int has_ray; /* the last step of a quadratic program descends for ever */
     int idle_polish;
     double roughness;        /* at its last real fall */
     double horizon, start_f; /* x beyond the horizon, with f far below the start's, counts as diverging */
@@ -97,6 +98,13 @@ static inline double scp_cold_mu(const scp_solver *s) {
     return s->output->units[s->problem->n + s->problem->m] * s->model.objective_scale;
 }
 
+static inline double scp_cold_gap(const scp_solver *s) { return scp_cold_mu(s) * scp_max(1, s->cones.degree); }
+
+/* The size of f that the steps aim by. The floors of F are in the user's units, which may be far too large for this f. */
+static inline double scp_aimed_size(const scp_solver *s) {
+    return scp_min(s->assessment.objective_size, scp_max(scp_cold_gap(s), fabs(s->point.f)));
+}
+
 /* workspace.c */
 SCP_API void scp_lay_out_memory(scp_solver *s, scp_memory *memory, int with_blas);
 
@@ -107,6 +115,7 @@ SCP_API int scp_move(scp_solver *s, const double *dx);
 SCP_API const double *scp_way_to(scp_solver *s, const double *user_x);
 SCP_API int scp_weigh_cones(scp_solver *s);
 SCP_API void scp_find_room(scp_solver *s, scp_direction *direction);
+SCP_API double scp_largest_violation(scp_solver *s, const double *G);
 SCP_API void scp_split(scp_solver *s, double mu, double rho);
 SCP_API void scp_find_residual(const scp_solver *s, const scp_point *point, double *residual);
 SCP_API void scp_set_equality_give(scp_solver *s, double give);

@@ -67,6 +67,20 @@ SCP_INLINE void measure_variables(scp_assessment *a) {
     }
 }
 
+/* A zero on the diagonal of a matrix asks for zeros in its whole row. Its size must be so small that each of those is
+ * measured by its own terms, however large the other diagonal entry grows. */
+SCP_INLINE void shrink_zero_diagonals(scp_assessment *a) {
+    const scp_problem *problem = a->model->problem;
+    const double *terms = a->terms + problem->n;
+    double *size = a->size + problem->n;
+    for (int k = problem->block_start[problem->n_packed]; k < problem->block_start[problem->n_blocks]; k++) {
+        const int i = problem->block_row[k], left = problem->row_left[i], right = problem->row_right[i];
+        if (terms[i] == 0 || (terms[left] == 0) == (terms[right] == 0)) continue;
+        if (terms[left] == 0) size[left] = scp_min(size[left], size[i] * (size[i] / size[right]));
+        else size[right] = scp_min(size[right], size[i] * (size[i] / size[left]));
+    }
+}
+
 /* A row's size is |c_i| + sum over j of |J_ij| size_j. One without variables has no terms to go by, and counts as at
  * least 1.
  *
@@ -99,6 +113,7 @@ SCP_INLINE void measure_rows(scp_assessment *a, const scp_point *point) {
         size[i] = scp_max((model->layout.is_settled[i] ? 1 : LEAST_SIZE) * one[n + i], size[i]);
         a->price[n + i] = scp_max(one_of_f, one[n + i] / leverage[i]);
     }
+    shrink_zero_diagonals(a);
     scp_tie_rows(problem, size);
 }
 

@@ -12,8 +12,6 @@
 /* Small coefficients make the fit err upwards. A unit is lowered by up to this factor, towards the user's or the start.
  */
 #define DOUBT 32
-/* Units below the user's are raised until no row is violated by more than this many times its terms. */
-#define MOST_VIOLATION 30
 /* In the user's units, rows are only scaled down, to coefficients of this size. */
 #define LARGEST_USER_COEFFICIENT 100
 /* Rounds to the nearest power of two, with a threshold that simple data do not hit. */
@@ -161,7 +159,8 @@ static double violation_of(const scp_model *model, const scp_point *point, int i
 }
 
 /* In a long chain, the coefficients make the states far smaller than the inputs. A violation shows how far they must
- * go. */
+ * go. So a unit that rests on coefficients alone is raised towards the user's, until no row is violated by more than its
+ * largest term. */
 static void raise_small_units(scp_fit *fit, const scp_model *model, const scp_point *point, double *units) {
     const scp_problem *problem = model->problem;
     double *reach = fit->scratch[0], factor = 1;
@@ -169,10 +168,11 @@ static void raise_small_units(scp_fit *fit, const scp_model *model, const scp_po
     scp_largest_terms(problem, model->user_jacobian, reach, units, reach);
     for (int i = 0; i < problem->m; i++)
         if (!problem->row_cone[i] && reach[i] > 0)
-            factor = scp_max(factor, violation_of(model, point, i) / reach[i] / MOST_VIOLATION);
+            factor = scp_max(factor, violation_of(model, point, i) / reach[i]);
     for (int j = 0; j < problem->n; j++) {
         const double width = model->layout.upper[j] - model->layout.lower[j];
-        units[j] = scp_clamp(scp_min(1, width), units[j], factor * units[j]);
+        const int has_own_data = model->gradient[j] != 0 || fit->curvature[j] != 0 || model->input->x0[j] != 0;
+        if (!has_own_data) units[j] = scp_clamp(scp_min(1, width), units[j], factor * units[j]);
     }
 }
 
