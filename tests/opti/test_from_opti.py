@@ -114,7 +114,7 @@ def test_inputs_are_parameters_initial_values_and_duals():
     model = scp.from_opti(opti)
     names = ["p", "x0", "lam", "offset", "unused"], ["x", "lam_g", "shifted"]
     function = model.to_function("f", [p, x, opti.lam_g, offset, unused], [x, opti.lam_g, x[0] + offset], *names)
-    cold = function(p=2, x0=[1, -1, 1], offset=10)
+    cold = function(p=2, x0=[1, -1.3, 1.3], offset=10)
     close(cold["x"].full().ravel(), [0.5, -(2**0.5), 2**0.5])
     close(float(cold["shifted"]), 10.5)
     steps = []

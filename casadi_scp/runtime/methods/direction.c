@@ -1,8 +1,8 @@
 /* The interior point method's directions: an affine probe, the mu that it suggests, and correctors. */
 #include "solver.h"
 
-/* Weights of trace(z) beside the barrier, which keep z within about their inverse. A bilinear inequality needs more, or
- * one of its factors runs off. */
+/* Weights of trace(z) beside the barrier, which keep z within about their inverse. The first loosens as x grows. The
+ * second is for curved cones, where it must not, or a factor of a bilinear inequality runs off. */
 #define DAMPING 1e-5
 #define CURVED_DAMPING 1e-4
 /* A step may be this many times the extent of x. */
@@ -53,7 +53,8 @@ static void aim_at(scp_solver *s, double mu, const scp_direction *earlier, doubl
 }
 
 static void update_damping(scp_solver *s) {
-    s->damping.weight = s->settings->one_subproblem ? 0 : s->model.has_curved_cones ? CURVED_DAMPING : DAMPING;
+    const double weight = s->model.has_curved_cones ? CURVED_DAMPING : DAMPING / s->typical_extent;
+    s->damping.weight = s->settings->one_subproblem ? 0 : weight;
     scp_multiplier_force(&s->model, s->cones.identity, s->damping.gradient);
 }
 

@@ -3,6 +3,8 @@
 
 /* The objective is scaled again when its typical term is this far from one. */
 #define STALE_FACTOR 50
+/* A term counts as at least this share of the largest. */
+#define NEGLIGIBLE_TERM 1e-10
 
 SCP_API int scp_try_step(scp_solver *s, double length, const double *dx) {
     return scp_evaluate_step(&s->model, &s->point, length, dx, &s->trial);
@@ -64,24 +66,28 @@ SCP_API void scp_set_equality_give(scp_solver *s, double give) {
     scp_fill(s->model.layout.count - s->cones.dim, give, s->kkt.give + s->cones.dim);
 }
 
-/* The geometric mean of what each variable of f adds to it over its extent. A few heavy terms hardly move that. */
+/* The geometric mean of what each variable of f adds to it over its extent. A few heavy terms hardly move that.
+ * Also sets typical_extent. */
 static double typical_term(scp_solver *s) {
     const scp_model *model = &s->model;
     const int n = s->problem->n;
     double *terms = s->scratch_x, negligible;
-    scp_log_sum logs = {0, 1};
+    scp_log_sum of_terms = {0, 1}, of_extents = {0, 1};
     int count = 0;
     for (int j = 0; j < n; j++) {
         const double extent = scp_extent(model, s->point.rows, j);
         terms[j] = scp_max(fabs(model->gradient[j]), s->assessment.curvature[j] * extent) * extent;
     }
-    negligible = 1e-10 * scp_largest(n, terms);
+    negligible = NEGLIGIBLE_TERM * scp_largest(n, terms);
     for (int j = 0; j < n; j++) {
         if (model->gradient[j] == 0) continue;
-        scp_log_add(&logs, scp_max(terms[j], negligible));
+        scp_log_add(&of_terms, scp_max(terms[j], negligible));
+        scp_log_add(&of_extents, scp_extent(model, s->point.rows, j));
         count++;
     }
-    return count ? exp(scp_log_total(logs) / count) : 1;
+    if (!count) return 1;
+    s->typical_extent = exp(scp_log_total(of_extents) / count);
+    return exp(scp_log_total(of_terms) / count);
 }
 
 /* The static shifts of the Newton matrix need an objective whose terms are near one. Returns whether it was rescaled.
@@ -122,6 +128,7 @@ SCP_API int scp_rescale(scp_solver *s) {
     for (int i = 0; i < m; i++) units[n + i] /= s->model.row_scale[n + i];
     units[n + m] = scp_natural_mu(s) / s->model.objective_scale;
     scp_set_units(&s->model, units);
+    s->typical_extent = 1;
     scp_reset_kkt(&s->kkt);
     if (!scp_evaluate(&s->model, &s->point) || !scp_differentiate(&s->model, &s->point, NULL)) return 0;
     scp_certify(&s->assessment, &s->point, s->sigma);

@@ -6,6 +6,8 @@
 
 /* The share of the violation by which a trial must beat an entry of the filter. */
 #define MARGIN 1e-5
+/* From a feasible point, the objective never rises by more than this many times its size. */
+#define MOST_GROWTH 10
 /* The search ends when the step is this small a share of the direction, and moves no variable by this much. */
 #define SHORTEST_STEP 1e-8
 #define SHORTEST_MOVE 1e-3
@@ -118,10 +120,12 @@ static int is_acceptable(const scp_solver *s, const scp_filter *filter, search_s
         trial.objective - here.objective - 100 * DBL_EPSILON * scp_max(s->model.objective_share, fabs(here.objective));
     const double noise =
         10 * DBL_EPSILON * s->model.layout.count * scp_max(1, scp_largest(s->problem->n, s->point.rows));
+    const double size = scp_max(s->assessment.objective_size, s->mu * s->cones.degree);
     search->is_armijo = here.violation <= filter->small_violation && search->slope < 0 &&
                         search->primal * pow(-search->slope, 2.3) > pow(here.violation, 1.1);
     if (scp_is_quadratic_program(s->problem) && s->kkt.shift == 0) return 1; /* the Newton model is the problem */
     if (trial.violation > filter->largest_violation) return 0;
+    if (here.violation <= scp_max(noise, filter->small_violation) && rise > MOST_GROWTH * size) return 0;
     for (int k = 0; k < filter->count && k < SCP_FILTER_SIZE; k++)
         if (trial.violation > filter->violation[k] + noise && trial.objective > filter->objective[k]) return 0;
     if (search->is_armijo) return rise <= 1e-8 * search->primal * search->slope;

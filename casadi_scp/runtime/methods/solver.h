@@ -83,6 +83,7 @@ typedef struct {
     double *margin; /* what each entry of G is asked to keep in hand; negative where it is relaxed */
     scp_phase phase;
     double mu, rho, step_length;
+    double typical_extent; /* the geometric mean over the variables of f */
     double brake; /* in restoration, the shift of the curved variables over mu */
 
     double *scratch_x, *scratch_rows, *scratch_G[2]; /* belong to the function that fills them */

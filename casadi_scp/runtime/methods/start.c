@@ -57,6 +57,7 @@ static void clear_iterate(scp_solver *s) {
     scp_fill(s->model.layout.count, 0, s->sigma);
     scp_fill(s->model.layout.count, 0, s->point.z);
     s->step_length = s->has_moved = 0;
+    s->typical_extent = 1;
     scp_reset_kkt(&s->kkt);
 }
 
