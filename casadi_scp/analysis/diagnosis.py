@@ -7,15 +7,18 @@ from collections import Counter
 import numpy as np
 
 from ..model.evaluator import Evaluator
+from ..model.expressions import Indices
 from ..model.instance import Instance
 from ..model.model import Model
 from .certificate import USER_TOLERANCE, find_violations
 from .farkas import constant_rows
 from .outcome import Outcome
 from .rows import Mask, Rows
+from .sizes import measure_rows
 
 _NEAR = 1e-4  # up to this error, points compare by their error and not by f or their violation
 _MOST_NAMED, _LEAST_SHARE = 5, 1e-3  # violations to name, and the share of the worst that each must reach
+_LEAST_BLOCKING_SHARE = 1e-2  # of the largest multiplier times its row's size, for a constraint that holds
 _PHASES = {"ipm": "the interior point method", "al": "the augmented Lagrangian", "restoration": "restoration"}
 _ADVICE = {
     "solved": "The optimality conditions hold to the tolerance. For a nonconvex problem the solution is local.",
@@ -65,7 +68,8 @@ def _account_of_infeasibility(model: Model, instance: Instance, outcome: Outcome
     if is_evidence.any() and is_constant[is_evidence].all():
         return _CONSTANT, _most_violated(rows, instance, outcome, 0.0, is_constant)
     advice = _PROVED if model.derivatives().affine else _ADVICE["infeasible"]
-    return advice, _most_violated(rows, instance, outcome, 0.0)
+    sentences = _most_violated(rows, instance, outcome, 0.0), _in_the_way(rows, instance, outcome)
+    return advice, " ".join(filter(None, sentences))
 
 
 def _account_of_failure(model: Model, instance: Instance, outcome: Outcome) -> str:
@@ -90,17 +94,34 @@ def _most_violated(rows: Rows, instance: Instance, outcome: Outcome, least: floa
     """Names constraints by what they add to the error, if that is over `least`. `among` chooses rows of c."""
     model = rows.model
     violations = find_violations(rows, Evaluator(model.derivatives(), instance.p).expand(outcome.x))
-    # The first row in c of each constraint as the user wrote it, where a block-diagonal matrix is one.
-    sizes = np.r_[np.ones(model.cone_rows.start, dtype=int), model.cone.block_sizes]
-    if not sizes.size:
+    first_rows = _first_rows(model)
+    if not first_rows.size:
         return ""
-    first_rows = np.cumsum(sizes) - sizes
     distance = np.hypot.reduceat(violations.distance[model.n :] * among, first_rows)
     error = np.maximum.reduceat(violations.error[model.n :] * among, first_rows)
     ranking = np.argsort(-error, kind="stable")[:_MOST_NAMED]
     worst = ranking[error[ranking] > max(least, _LEAST_SHARE * error.max())]
     names = ", ".join(f"{model.describe_block(first_rows[k])} by {distance[k]:.3g}" for k in worst)
     return names and f"Violated most: {names}."
+
+
+def _in_the_way(rows: Rows, instance: Instance, outcome: Outcome) -> str:
+    """Names the inequalities and cones that hold, but whose multipliers show that they keep the others from holding."""
+    model, first_rows = rows.model, _first_rows(rows.model)
+    point = Evaluator(model.derivatives(), instance.p).expand(outcome.x)
+    work = np.abs(outcome.multipliers * measure_rows(rows, point).size)[model.n :]
+    work = np.add.reduceat(work, first_rows)
+    is_violated = np.add.reduceat(find_violations(rows, point).distance[model.n :], first_rows) > 0
+    blocks = ~is_violated & ~rows.is_equality[model.n + first_rows] & (work > _LEAST_BLOCKING_SHARE * work.max())
+    ranking = [k for k in np.argsort(-work, kind="stable") if blocks[k]][:_MOST_NAMED]
+    names = ", ".join(model.describe_block(first_rows[k]) for k in ranking)
+    return names and f"In their way: {names}."
+
+
+def _first_rows(model: Model) -> Indices:
+    """The first row in c of each constraint as the user wrote it, where a block-diagonal matrix is one."""
+    sizes = np.r_[np.ones(model.cone_rows.start, dtype=int), model.cone.block_sizes]
+    return np.cumsum(sizes) - sizes
 
 
 def _first_not_finite(model: Model, instance: Instance, outcome: Outcome) -> str:

@@ -4,7 +4,7 @@
 /* Weights of trace(z) beside the barrier, which keep z within about their inverse. The first loosens as x grows. The
  * second is for curved cones, where it must not, or a factor of a bilinear inequality runs off. */
 #define DAMPING 1e-5
-#define CURVED_DAMPING 1e-4
+#define CURVED_DAMPING 3e-4
 /* A step may be this many times the extent of x. */
 #define REACH 100
 /* Below this error, steps need the exact Hessian to converge fast. */

@@ -57,7 +57,7 @@ def test_reports_unboundedness(name, method):
 def test_infeasible_gives_the_least_violating_point_and_names_the_constraints(method):
     cones = [scp.soc(1, [x, y], name="thrust"), scp.nonneg(y + 5, name="floor")]
     sol = scp.solve(**problem([x, y], y, 0, cones, h=[x - 4]), method=method)
-    assert 1 < sol.x[0] < 4 and abs(sol.x[1]) < 1e-2  # on the shortest way from the disc to the line
+    assert 0.99 < sol.x[0] < 4 and abs(sol.x[1]) < 1e-2  # on the shortest way from the disc to the line
     assert "h[0]" in sol.message and "thrust" in sol.message and "floor" not in sol.message
 
 

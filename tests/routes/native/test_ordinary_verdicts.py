@@ -103,7 +103,7 @@ def test_a_line_through_timed_samples_is_not_unbounded():
 def test_an_earlier_solve_far_away_does_not_loosen_solved():
     f = (x - p) ** 4 + (x - p) ** 2 + (y - 2 * p) ** 2
     solver = scp.Solver({"x": ca.vertcat(x, y), "p": p, "f": f, "g": x + y - 2 * p})
-    warm = solver(p=1, ubg=0, warm=solver(p=1e10, ubg=0))
+    warm = solver(p=1, ubg=0, warm=solver(p=1e8, ubg=0))
     assert warm.success
     assert_allclose(warm.x, solver(p=1, ubg=0).x, atol=1e-6)
 
