@@ -1,4 +1,4 @@
-"""One robust least-squares fit to the logarithms of an instance's data, as in runtime/problem/units.c.
+"""One robust least-squares fit to the logarithms of an instance's data, as in runtime/problem/fit.c.
 
 It looks for a unit of each variable, of each row and of f in which the data are near one. Only the start depends on the
 origin, and it counts only as far as the other data agree with it.

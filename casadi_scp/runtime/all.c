@@ -14,6 +14,7 @@
 #include "problem/curvature.c"
 #include "problem/evaluate.c"
 #include "problem/farkas.c"
+#include "problem/fit.c"
 #include "problem/layout.c"
 #include "problem/products.c"
 #include "problem/scaling.c"
