@@ -101,6 +101,9 @@ static inline size_t scp_eigen_integers(size_t n, int with_blas) { return with_b
 
 /* Eigenvalues of the symmetric `a`, in no order. `a` becomes the eigenvectors, or is destroyed if none are wanted. */
 SCP_API void scp_eigen(const scp_eigen_work *work, int n, double *a, double *values, int want_vectors);
+/* The least eigenvalue from below, to within `accuracy` of its size. It overwrites `a`, and n numbers of `scratch`. */
+SCP_API double scp_bound_least_eigenvalue(const scp_eigen_work *work, int n, double *a, double *scratch,
+                                          double accuracy);
 /* The same for a tridiagonal matrix. Rotations are applied to the n columns of `vectors`, each `height` long. */
 SCP_API void scp_tridiagonal_eigen(int n, double *diagonal, double *beside, double *vectors, int height);
 

@@ -3,7 +3,7 @@
 
 #include "dense.h"
 
-enum { MOST_SWEEPS = 50 };
+enum { MOST_SWEEPS = 50, MOST_LAGUERRE_STEPS = 200 };
 
 /* Leaves reflector k in column k below the diagonal, scaled so that the reflection is I - v v'. */
 SCP_HOT static void tridiagonalize(int n, double *a, double *diagonal, double *beside, double *image) {
@@ -92,25 +92,75 @@ SCP_HOT SCP_API void scp_tridiagonal_eigen(int n, double *diagonal, double *besi
         }
 }
 
+/* Divides `a` by its largest entry, which it returns. Plain sums of squares then neither overflow nor vanish. */
+static double to_unit_size(int n, double *a) {
+    const double size = scp_max(scp_largest(n * n, a), DBL_MIN), inverse = 1 / size;
+    for (int i = 0; i < n * n; i++) a[i] *= inverse;
+    return size;
+}
+
+static int uses_lapack(const scp_eigen_work *work, int n) { return work->blas && n >= SCP_LAPACK_ORDER; }
+
 SCP_API void scp_eigen(const scp_eigen_work *work, int n, double *a, double *values, int want_vectors) {
-    double size, inverse;
+    double size;
     if (!scp_all_finite(n * n, a)) {
         scp_fill(n, NAN, values);
         return;
     }
-    if (work->blas && n >= SCP_LAPACK_ORDER) {
+    if (uses_lapack(work, n)) {
         char job = want_vectors ? 'V' : 'N', lower = 'L';
         int reals = (int)scp_eigen_reals(n, 1), integers = (int)scp_eigen_integers(n, 1), info;
         work->blas->dsyevd(&job, &lower, &n, a, &n, values, work->reals, &reals, work->integers, &integers, &info);
         if (info) scp_fill(n, NAN, values);
         return;
     }
-    /* At unit size, plain sums of squares neither overflow nor vanish. */
-    size = scp_max(scp_largest(n * n, a), DBL_MIN);
-    inverse = 1 / size;
-    for (int i = 0; i < n * n; i++) a[i] *= inverse;
+    size = to_unit_size(n, a);
     tridiagonalize(n, a, values, work->reals, work->reals + n);
     if (want_vectors) accumulate_reflections(n, a);
     scp_tridiagonal_eigen(n, values, work->reals, a, want_vectors ? n : 0);
     for (int i = 0; i < n; i++) values[i] *= size;
+}
+
+/* Over the eigenvalues v of a tridiagonal T, the sums of 1 / (v - x) and of its square. They are derivatives of
+ * log det(T - x I), which is the sum of the logarithms of the pivots. Returns 0 unless x is below every v. */
+SCP_INLINE int sum_inverse_distances(int n, const double *diagonal, const double *beside, double x, double *sums) {
+    double per_pivot = 0, slope = 0, bend = 0; /* the pivot's first and second derivatives, over the pivot */
+    sums[0] = sums[1] = 0;
+    for (int i = 0; i < n; i++) {
+        const double coupling = i ? beside[i - 1] * beside[i - 1] * per_pivot : 0;
+        const double pivot = diagonal[i] - x - coupling;
+        if (!(pivot > 0)) return 0;
+        per_pivot = 1 / pivot;
+        bend = coupling * (bend - 2 * slope * slope) * per_pivot;
+        slope = (coupling * slope - 1) * per_pivot;
+        sums[0] -= slope;
+        sums[1] += slope * slope - bend;
+    }
+    return 1;
+}
+
+/* Laguerre's iteration rises from Gershgorin's bound to the least eigenvalue, and never passes it. */
+SCP_HOT static double approach_least_eigenvalue(int n, const double *diagonal, const double *beside, double accuracy) {
+    double x = INFINITY, sums[2];
+    for (int i = 0; i < n; i++) x = scp_min(x, diagonal[i] - fabs(beside[i]) - (i ? fabs(beside[i - 1]) : 0));
+    for (int step = 0; step < MOST_LAGUERRE_STEPS && sum_inverse_distances(n, diagonal, beside, x, sums); step++) {
+        const double spread = sqrt((n - 1) * scp_max(0, n * sums[1] - sums[0] * sums[0]));
+        const double at_least = n / (sums[0] + spread), at_most = sums[0] / sums[1];
+        if (!isfinite(sums[1])) break;
+        x += at_least;
+        if (at_most - at_least <= accuracy * fabs(x)) break;
+    }
+    return x;
+}
+
+SCP_API double scp_bound_least_eigenvalue(const scp_eigen_work *work, int n, double *a, double *scratch,
+                                          double accuracy) {
+    double size;
+    if (uses_lapack(work, n) || !scp_all_finite(n * n, a)) {
+        scp_eigen(work, n, a, scratch, 0);
+        return scratch[0];
+    }
+    size = to_unit_size(n, a);
+    tridiagonalize(n, a, scratch, work->reals, work->reals + n);
+    return size * approach_least_eigenvalue(n, scratch, work->reals, accuracy);
 }

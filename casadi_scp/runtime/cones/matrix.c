@@ -6,6 +6,8 @@
 #include "cone.h"
 
 #define ROOT_TWO 1.4142135623730951
+/* The longest step may come out too short by this share. */
+#define STEP_ACCURACY 1e-5
 enum { LANCZOS_ORDER = 48, LANCZOS_STEPS = 40 };
 
 /* Unit p times unit b is this sign times unit p ^ b. */
@@ -314,8 +316,7 @@ static double matrix_longest_step(const scp_block *block, const double *u, const
         unpack_matrix(block, du, view.A);
     }
     into_basis(&view, view.B, view.A);
-    scp_eigen(block->eigen, n, view.A, view.values, 0);
-    return 1 / scp_max(1 / limit, -least_of(n, view.values));
+    return 1 / scp_max(1 / limit, -scp_bound_least_eigenvalue(block->eigen, n, view.A, view.values, STEP_ACCURACY));
 }
 
 static void matrix_second_order_term(const scp_block *block, const double *dz, const double *dsigma, double *out) {

@@ -2,6 +2,7 @@
 #include <stdlib.h>
 
 #include "base/dense.c"
+#include "base/eigen.c"
 #include "base/vectors.c"
 #include "cones/orthant.c"
 #include "cones/second_order.c"
@@ -46,6 +47,13 @@ int factor_and_solve(const scp_blas *blas, double *matrix, double *vector) {
 void multiply(int rows, int columns, int depth, const double *a, const double *b, int transposed, double *c) {
     const scp_shape shape = {rows, columns, depth};
     scp_multiply(NULL, shape, a, transposed ? scp_transposed(b, columns) : scp_plain(b, depth), c);
+}
+
+double bound_least_eigenvalue(int n, double *a, double accuracy) {
+    const scp_eigen_work work = {.reals = dirty(scp_eigen_reals(n, 0) + n)};
+    const double bound = scp_bound_least_eigenvalue(&work, n, a, work.reals + scp_eigen_reals(n, 0), accuracy);
+    free(work.reals);
+    return bound;
 }
 
 double log_det_of_orthant(int dim, const double *u) {

@@ -24,6 +24,7 @@ def kernels(tmp_path_factory):
     compile_c(folder, "-O1", "-shared", "-fPIC", f"-I{runtime}", source, "-lm", "-o", "kernels.so")
     library = ctypes.CDLL(str(folder / "kernels.so"))
     library.log_det_of_orthant.restype = library.scp_dot.restype = library.scp_largest.restype = ctypes.c_double
+    library.bound_least_eigenvalue.restype = ctypes.c_double
     return library
 
 
@@ -166,3 +167,16 @@ def test_a_group_of_cones_does_what_its_cones_do(kernels, dim, may_turn):
         outside = given.copy()
         outside[element, cone, 0] = head
         assert not step_of_cones(kernels, outside, 1, may_turn)[0]
+
+
+@pytest.mark.parametrize("order", [1, 2, 3, 8, 31])
+@pytest.mark.parametrize("copies", [1, 2, 4, 30])
+@pytest.mark.parametrize("least", [-1e6, -1.0, -1e-6])
+def test_the_bound_on_the_least_eigenvalue_is_below_it_and_close(kernels, order, copies, least):
+    rng = np.random.default_rng(order + copies)
+    values = rng.uniform(0, 10, order)
+    values[:copies] = least
+    basis = np.linalg.qr(rng.normal(size=(order, order)))[0]
+    for matrix in (np.diag(values), basis @ np.diag(values) @ basis.T):
+        bound = kernels.bound_least_eigenvalue(order, matrix.ctypes, ctypes.c_double(1e-5))
+        assert -1e-7 <= bound / least - 1 <= 1.1e-5
