@@ -35,6 +35,8 @@ typedef struct {
     /* The rest is private to this folder. */
     scp_ldl ldl;
     double last_shift, *shifts;
+    double variable_caution, equality_caution; /* the factors on the static shifts */
+    scp_lost_signs lost;                       /* in the latest factor */
     double varying_share;   /* of the varying part of the Hessian that the matrix holds */
     const double *residual; /* G - z */
     int has_elastic_blocks;

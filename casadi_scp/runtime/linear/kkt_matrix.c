@@ -12,6 +12,11 @@
 /* These make the matrix quasi-definite, so that any order of pivots works. Refinement takes them out again. */
 #define EQUALITY_SHIFT 1e-9
 #define VARIABLE_SHIFT 1e-12
+/* A quadratic program starts with this share of the equalities' shift, and raises the shifts as rounding demands. */
+#define LEAST_EQUALITY_CAUTION 0.1
+#define MOST_EQUALITY_CAUTION 10
+#define MOST_VARIABLE_CAUTION 1e4
+#define UTMOST_VARIABLE_CAUTION 1e12
 /* They need no change up to these sizes. */
 #define ORDINARY_EXTENT 100
 #define ORDINARY_MULTIPLIER 1e3
@@ -64,7 +69,7 @@ SCP_API void scp_take_kkt(scp_kkt *kkt, scp_memory *memory) {
 SCP_API void scp_reset_kkt(scp_kkt *kkt) {
     const scp_model *model = kkt->model;
     kkt->ldl.blas = model->host->blas;
-    kkt->shift = kkt->last_shift = kkt->relative_give = 0;
+    kkt->shift = kkt->last_shift = kkt->relative_give = kkt->variable_caution = kkt->equality_caution = 0;
     for (int j = 0; j < model->problem->n; j++) kkt->pinned[j] = model->layout.lower[j] == model->layout.upper[j];
 }
 
@@ -95,12 +100,13 @@ SCP_INLINE void weigh_bounds(scp_kkt *kkt) {
 
 SCP_INLINE void weigh_equalities(scp_kkt *kkt, double x_per_sigma) {
     const scp_layout *layout = &kkt->model->layout;
+    const double shift = EQUALITY_SHIFT * kkt->equality_caution * x_per_sigma;
     if (layout->first_equality == layout->count) return;
     measure_compliance(kkt);
     for (int k = layout->first_equality; k < layout->count; k++) {
         const double own = scp_min(1, kkt->compliance[layout->row[k] - kkt->model->problem->n]);
         if (kkt->relative_give > 0) kkt->give[k] = kkt->relative_give * own;
-        kkt->row_weight[layout->row[k]] = 1 / scp_max(kkt->give[k], EQUALITY_SHIFT * x_per_sigma * own);
+        kkt->row_weight[layout->row[k]] = 1 / scp_max(kkt->give[k], shift * own);
     }
 }
 
@@ -127,7 +133,7 @@ SCP_INLINE void connect_entries(scp_kkt *kkt) {
 SCP_HOT static void add_scalar_rows(scp_kkt *kkt, double x_per_sigma) {
     const scp_problem *problem = kkt->model->problem;
     const int n = problem->n, *position = problem->row_position;
-    const double variable_shift = VARIABLE_SHIFT / x_per_sigma, *weight = kkt->row_weight;
+    const double variable_shift = VARIABLE_SHIFT * kkt->variable_caution / x_per_sigma, *weight = kkt->row_weight;
     double *matrix = kkt->ldl.matrix;
     weigh_bounds(kkt);
     weigh_equalities(kkt, x_per_sigma);
@@ -164,7 +170,7 @@ static int factor_with_shift(scp_kkt *kkt, const double *x, double shift) {
     }
     kkt->shift = shift;
     kkt->factorizations++;
-    return scp_ldl_factor(&kkt->ldl);
+    return scp_ldl_factor(&kkt->ldl, &kkt->lost);
 }
 
 /* In a bilinear inequality, the negative curvature grows with the square of the terms that couple the factors, and lies
@@ -197,13 +203,39 @@ static double measure_x_per_sigma(const scp_model *model, const double *x, const
     return x_growth * x_growth / scp_max(1, scp_largest(model->layout.count, sigma) / ORDINARY_MULTIPLIER);
 }
 
+/* A tiny pivot of one kind swamps those of the other, so the sign that was lost tells which static shift is too small.
+ * Without a Hessian, a wrong inertia is rounding too. Returns whether a shift was raised. */
+static int raise_caution(scp_kkt *kkt, int factored) {
+    const scp_problem *problem = kkt->model->problem;
+    const int kept_blocks = problem->n_blocks - problem->n_condensed; /* each may lose a sign that no shift mends */
+    const int has_lost_row = factored ? kkt->lost.negative > 0 : !problem->n_hessian;
+    const int has_lost_variable = factored && kkt->lost.positive > kept_blocks;
+    const double most = factored ? MOST_VARIABLE_CAUTION : UTMOST_VARIABLE_CAUTION;
+    const int of_variables = has_lost_row && kkt->variable_caution < most;
+    const int of_equalities = has_lost_variable && kkt->equality_caution < MOST_EQUALITY_CAUTION;
+    if (of_variables) kkt->variable_caution *= 100;
+    if (of_equalities) kkt->equality_caution *= 10;
+    return of_variables || of_equalities;
+}
+
+/* Assembles the matrix, and factors it with the least shift of the Hessian. */
+static int factor_with_caution(scp_kkt *kkt, const double *x, double x_per_sigma) {
+    const int adapts = scp_is_quadratic_program(kkt->model->problem);
+    int factored;
+    kkt->variable_caution = scp_max(1, kkt->variable_caution / 2);
+    kkt->equality_caution = scp_max(adapts ? LEAST_EQUALITY_CAUTION : 1, kkt->equality_caution / 2);
+    do {
+        assemble_kkt(kkt, x_per_sigma);
+        factored = factor_with_shift(kkt, x, kkt->least_shift);
+    } while (adapts && raise_caution(kkt, factored));
+    return factored;
+}
+
 /* Raises the shift until the step is a descent direction on the constraints' null space. Returns 0 if none does. */
 SCP_API int scp_factor_kkt(scp_kkt *kkt, const double *x, const double *sigma, int may_soften) {
     const int timer = scp_time(kkt->model->clock, SCP_TIME_FACTOR), has_history = kkt->last_shift > 0;
     double shift = has_history ? scp_max(1e-30, kkt->last_shift / SHIFT_FALL) : FIRST_SHIFT;
-    int factored;
-    assemble_kkt(kkt, measure_x_per_sigma(kkt->model, x, sigma));
-    factored = factor_with_shift(kkt, x, kkt->least_shift);
+    int factored = factor_with_caution(kkt, x, measure_x_per_sigma(kkt->model, x, sigma));
     if (!factored && may_soften) {
         halve_varying_curvature(kkt);
         factored = factor_with_shift(kkt, x, kkt->least_shift);

@@ -24,8 +24,13 @@ typedef struct {
     double *scratch; /* largest_update */
 } scp_ldl;
 
+/* How many pivots that should be positive, and how many that should be negative, lost their sign to rounding. */
+typedef struct {
+    int positive, negative;
+} scp_lost_signs;
+
 /* ldl_factor.c. Returns 1 if the inertia is that of node_sign. */
-SCP_API int scp_ldl_factor(const scp_ldl *ldl);
+SCP_API int scp_ldl_factor(const scp_ldl *ldl, scp_lost_signs *lost);
 /* ldl_solve.c. `vector` is in the order of elimination. */
 SCP_API void scp_ldl_solve(const scp_ldl *ldl, double *vector);
 

@@ -17,6 +17,7 @@ enum { LEAST_BLAS_DEPTH = 24, LEAST_BLAS_ROWS = 48 };
 typedef struct {
     int surplus;     /* of negative pivots over those expected */
     int is_singular; /* a pivot is zero or not finite */
+    scp_lost_signs lost;
 } pivot_count;
 
 /* The square at the top of a strip, once it is factored. */
@@ -58,7 +59,11 @@ SCP_INLINE void factor_corner(const scp_ldl *ldl, const scp_panel *panel, int j,
             corner->lower[c][k] = row[k * lead];
             pivot -= unscaled[k] * corner->lower[c][k];
         }
-        if (fabs(pivot) < PIVOT_ROUNDING * terms) pivot = sign * scp_max(fabs(pivot), LEAST_PIVOT * terms);
+        if (fabs(pivot) < PIVOT_ROUNDING * terms) {
+            pivots->lost.positive += sign > 0 && pivot <= 0;
+            pivots->lost.negative += sign < 0 && pivot >= 0;
+            pivot = sign * scp_max(fabs(pivot), LEAST_PIVOT * terms);
+        }
         inverse = 1 / pivot;
         pivots->is_singular |= !(pivot * inverse < 2); /* 1 unless either is infinite or a NaN */
         pivots->surplus += (pivot < 0) - (sign < 0);
@@ -204,9 +209,9 @@ SCP_HOT static void factor_wide_batch(const scp_ldl *ldl, scp_batch batch, pivot
     *total = pivots;
 }
 
-SCP_HOT SCP_API int scp_ldl_factor(const scp_ldl *ldl) {
+SCP_HOT SCP_API int scp_ldl_factor(const scp_ldl *ldl, scp_lost_signs *lost) {
     const scp_problem *problem = ldl->problem;
-    pivot_count narrow = {0, 0}, wide = {0, 0};
+    pivot_count narrow = {0, 0, {0, 0}}, wide = narrow;
     scp_copy(problem->supernode_offset[problem->n_supernodes], ldl->matrix, ldl->factor);
     scp_fill(problem->n_nodes, 0, ldl->terms);
     for (int b = 0; b < problem->n_batches; b++) {
@@ -217,5 +222,7 @@ SCP_HOT SCP_API int scp_ldl_factor(const scp_ldl *ldl) {
 #undef FACTOR
         if (narrow.is_singular || wide.is_singular) return 0;
     }
+    lost->positive = narrow.lost.positive + wide.lost.positive;
+    lost->negative = narrow.lost.negative + wide.lost.negative;
     return narrow.surplus + wide.surplus == 0;
 }

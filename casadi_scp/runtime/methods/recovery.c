@@ -17,6 +17,9 @@
 #define LEAST_BOUND_MARGIN 1e-4
 /* Of a variable's extent: enough to leave a basin. */
 #define LARGE_NUDGE 0.3
+/* A run that stalls with a smaller error goes back to the central path, at a gap of this share of the objective. */
+#define RECENTRED_BELOW 1e-4
+#define RECENTRED_GAP 1e-6
 
 typedef struct {
     int made, idle, verdicts;
@@ -76,9 +79,18 @@ static scp_status run_in_user_units(scp_solver *s) {
     return scp_interior_point(s, SCP_FROM_GUESS);
 }
 
+/* Next to a solution, a stall means that rounding has spoilt the centring. The point and its multipliers are good. */
+static scp_status recentre(scp_solver *s) {
+    const double enough = s->settings->acceptable_tol > 0 ? scp_almost_tolerance(s) : s->settings->tol;
+    const double mu = RECENTRED_GAP * scp_aimed_size(s) / scp_max(1, s->cones.degree);
+    if (s->phase != SCP_IPM || s->progress.best.error <= enough || !(s->assessment.error_of_sums < RECENTRED_BELOW))
+        return SCP_STALLED;
+    return scp_start_centered(s, mu, 1) ? scp_interior_point(s, SCP_FROM_PATH) : SCP_STALLED;
+}
+
 /* Makes attempts for as long as they lead to better points. The first that follows an idle one starts afresh. */
 SCP_API scp_status scp_recover(scp_solver *s) {
-    scp_status status = SCP_STALLED;
+    scp_status status = recentre(s);
     int may_start_afresh = !s->input->multipliers;
     for (attempt_count count = {0, 0, 0}; status == SCP_STALLED && is_worth_an_attempt(s, count); count.made++) {
         const scp_merit before = s->progress.best;

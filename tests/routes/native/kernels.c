@@ -38,7 +38,8 @@ int factor_and_solve(const scp_blas *blas, double *matrix, double *vector) {
                          .pivots = dirty(problem.n_nodes),
                          .terms = dirty(problem.n_nodes),
                          .scratch = dirty(problem.largest_update)};
-    const int has_inertia = scp_ldl_factor(&ldl);
+    scp_lost_signs lost;
+    const int has_inertia = scp_ldl_factor(&ldl, &lost);
     if (has_inertia) scp_ldl_solve(&ldl, vector);
     free(ldl.factor), free(ldl.pivots), free(ldl.terms), free(ldl.scratch);
     return has_inertia;
