@@ -197,10 +197,11 @@ SCP_API int scp_tame(scp_kkt *kkt, const double *x, const double *gradient, cons
 }
 
 /* The static shifts suit variables and multipliers near one. This is how far their ratio has left that. The scale of
- * f keeps its terms near one, so where x grows, the multipliers shrink by as much. */
+ * f keeps its terms near one, so where x grows, the multipliers may shrink by as much. */
 static double measure_x_per_sigma(const scp_model *model, const double *x, const double *sigma) {
     const double x_growth = scp_max(1, scp_largest_extent(model, x) / ORDINARY_EXTENT);
-    return x_growth * x_growth / scp_max(1, scp_largest(model->layout.count, sigma) / ORDINARY_MULTIPLIER);
+    const double largest_sigma = scp_largest(model->layout.count, sigma);
+    return x_growth / scp_clamp(largest_sigma, 1 / x_growth, scp_max(1, largest_sigma / ORDINARY_MULTIPLIER));
 }
 
 /* A tiny pivot of one kind swamps those of the other, so the sign that was lost tells which static shift is too small.
