@@ -37,8 +37,8 @@ typedef struct {
     double last_shift, *shifts;
     double variable_caution, equality_caution; /* the factors on the static shifts */
     scp_lost_signs lost;                       /* in the latest factor */
-    double varying_share;   /* of the varying part of the Hessian that the matrix holds */
-    const double *residual; /* G - z */
+    double varying_share;                      /* of the varying part of the Hessian that the matrix holds */
+    const double *residual;                    /* G - z */
     int has_elastic_blocks;
     double *row_weight;     /* over the rows [x; c]: the sum of the weights of each one's bounds */
     double *compliance;     /* over the rows of c */
@@ -81,7 +81,8 @@ SCP_API void scp_take_kkt(scp_kkt *kkt, scp_memory *memory);
 SCP_API void scp_reset_kkt(scp_kkt *kkt);
 /* With `may_soften`, an indefinite Hessian is first tried with half its varying part. */
 SCP_API int scp_factor_kkt(scp_kkt *kkt, const double *x, const double *sigma, int may_soften);
-SCP_API int scp_tame(scp_kkt *kkt, const double *x, const double *gradient, const double *dx, double room, double reach);
+SCP_API int scp_tame(scp_kkt *kkt, const double *x, const double *gradient, const double *dx, double room,
+                     double reach);
 
 /* kkt_solve.c and kkt_refine.c */
 /* out += give e <e, sigma> */

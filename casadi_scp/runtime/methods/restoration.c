@@ -99,7 +99,8 @@ static scp_status descend(scp_solver *s, double target, int has_margin) {
         const scp_residuals residuals = scp_measure_residuals(s);
         int has_stepped;
         if (status != SCP_RUNNING) return status;
-        if (steps && (s->assessment.infeasibility <= s->settings->tol || scp_largest_violation(s, s->point.G) <= target))
+        if (steps &&
+            (s->assessment.infeasibility <= s->settings->tol || scp_largest_violation(s, s->point.G) <= target))
             return SCP_RUNNING;
         if (s->mu < verdict_mu && (!s->input->multipliers || residuals.primal < HELD_WITHIN) && is_infeasible(s))
             return SCP_INFEASIBLE;

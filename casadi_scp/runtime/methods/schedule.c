@@ -30,7 +30,8 @@ SCP_API int scp_needs_centring(const scp_solver *s, scp_schedule *schedule) {
     return schedule->centring_steps > 0;
 }
 
-/* The most that a change of one variable could gain, to first order. It moves by its extent, unless a bound holds it. */
+/* The most that a change of one variable could gain, to first order. It moves by its extent, unless a bound holds it.
+ */
 static double open_stationarity(const scp_solver *s) {
     double largest = 0;
     for (int j = 0; j < s->problem->n; j++) {

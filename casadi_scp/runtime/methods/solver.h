@@ -84,7 +84,7 @@ typedef struct {
     scp_phase phase;
     double mu, rho, step_length;
     double typical_extent; /* the geometric mean over the variables of f */
-    double brake; /* in restoration, the shift of the curved variables over mu */
+    double brake;          /* in restoration, the shift of the curved variables over mu */
 
     double *scratch_x, *scratch_rows, *scratch_G[2]; /* belong to the function that fills them */
 } scp_solver;
@@ -101,7 +101,8 @@ static inline double scp_cold_mu(const scp_solver *s) {
 
 static inline double scp_cold_gap(const scp_solver *s) { return scp_cold_mu(s) * scp_max(1, s->cones.degree); }
 
-/* The size of f that the steps aim by. The floors of F are in the user's units, which may be far too large for this f. */
+/* The size of f that the steps aim by. The floors of F are in the user's units, which may be far too large for this f.
+ */
 static inline double scp_aimed_size(const scp_solver *s) {
     return scp_min(s->assessment.objective_size, scp_max(scp_cold_gap(s), fabs(s->point.f)));
 }

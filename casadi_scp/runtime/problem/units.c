@@ -19,16 +19,15 @@ static double violation_of(const scp_model *model, const scp_point *point, int i
 }
 
 /* In a long chain, the coefficients make the states far smaller than the inputs. A violation shows how far they must
- * go. So a unit that rests on coefficients alone is raised towards the user's, until no row is violated by more than its
- * largest term. */
+ * go. So a unit that rests on coefficients alone is raised towards the user's, until no row is violated by more than
+ * its largest term. */
 static void raise_small_units(scp_fit *fit, const scp_model *model, const scp_point *point, double *units) {
     const scp_problem *problem = model->problem;
     double *reach = fit->scratch[0], factor = 1;
     scp_fill(problem->m, 0, reach);
     scp_largest_terms(problem, model->user_jacobian, reach, units, reach);
     for (int i = 0; i < problem->m; i++)
-        if (!problem->row_cone[i] && reach[i] > 0)
-            factor = scp_max(factor, violation_of(model, point, i) / reach[i]);
+        if (!problem->row_cone[i] && reach[i] > 0) factor = scp_max(factor, violation_of(model, point, i) / reach[i]);
     for (int j = 0; j < problem->n; j++) {
         const double width = model->layout.upper[j] - model->layout.lower[j];
         const int has_own_data = model->gradient[j] != 0 || fit->curvature[j] != 0 || model->input->x0[j] != 0;

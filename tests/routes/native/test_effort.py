@@ -50,7 +50,9 @@ def test_a_soft_limit_with_a_high_price_that_is_never_paid(n=30):
     h = [gain * flow - command, level - ca.vertcat(1, level[:-1]) - 0.1 * (1e-3 * flow - level**3 + 0.1)]
     tracking, limit = ca.sumsqr(level - 0.5) + 1e-3 * ca.sumsqr(ca.diff(command)), np.repeat([100, inf, inf], n)
     best = float(by_ipopt(problem([command, flow, level], tracking, 0, h=h)["nlp"], lbx=-limit, ubx=limit)["f"])
-    given = problem([command, flow, level, slack], tracking + 1e4 * ca.sum1(slack), 0.5, [scp.nonneg(2 + slack - level)], h)
+    given = problem(
+        [command, flow, level, slack], tracking + 1e4 * ca.sum1(slack), 0.5, [scp.nonneg(2 + slack - level)], h
+    )
     assert_solved(scp.solve(**given, lbx=np.r_[-limit, np.zeros(n)], ubx=np.r_[limit, np.full(n, inf)]), best, 60)
 
 
