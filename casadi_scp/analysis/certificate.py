@@ -25,8 +25,8 @@ _PLAIN = 100.0  # a plain test allows this many times the tolerance
 # since it must also stay positive.
 _ROUNDING, _SLACK_ROUNDING = 1e-15, 1e-14
 # Rounding may excuse any entry of the Lagrangian's gradient, but one beyond this share of its plain size looks wrong to
-# a user. It leaves this much of an error.
-_GLARING_RESIDUAL, _GLARING_ERROR = 5e-5, 1e-6
+# a user. It leaves this much of an error. Huge forces can cancel by luck, so a share of them counts too.
+_GLARING_RESIDUAL, _GLARING_ERROR, _CANCELLED_FORCE = 5e-5, 1e-6, 2e-16
 _LEAST_FORCE = 1e-2  # where all forces on a variable vanish, they count as this share of F
 _LEGEND = "The status rests on `error`, which weighs the other rows by their terms. These are in the model's units."
 
@@ -177,7 +177,8 @@ def _test_stationarity(
 
     plain_stationarity = _largest(residual / plain_size)
     error = _beyond(residual, _ROUNDING * sensitivity) / np.minimum(own_size, _PLAIN * plain_size)
-    glaring = _GLARING_ERROR if plain_stationarity > _GLARING_RESIDUAL else 0.0
+    glare = _largest((residual + _CANCELLED_FORCE * forces.force) / plain_size)
+    glaring = _GLARING_ERROR if glare > _GLARING_RESIDUAL else 0.0
     return _largest(residual), plain_stationarity, _largest(error, glaring)
 
 

@@ -9,7 +9,7 @@ from scipy import linalg
 
 
 def masses(count: int = 6, n: int = 30) -> Case:
-    """Linear MPC that calms a row of masses and springs between two walls, with a bounded force on every second mass."""
+    """Linear MPC for a row of masses and springs between two walls, with a bounded force on every second mass."""
     b, dt = Builder(), 0.5
     stiffness = 2 * np.eye(count) - np.eye(count, k=1) - np.eye(count, k=-1)
     actuators = np.eye(count)[:, ::2]

@@ -161,6 +161,14 @@ def test_a_glaring_residual_is_not_excused_by_rounding():
     assert certificate.stationarity == pytest.approx(1e-3) and certificate.error == 1e-6
 
 
+def test_huge_multipliers_that_cancel_exactly_prove_nothing():
+    x = ca.SX.sym("x")
+    nlp = {"x": x, "f": 2 * x, "h": ca.vertcat(x, x)}
+    plain, huge = (scp.certify(nlp, x=0, lam_h=[-size - 2, size]) for size in (1.0, 2.0**52))
+    assert plain.stationarity == huge.stationarity == 0
+    assert plain.error == 0 and huge.error == 1e-6
+
+
 def test_a_start_has_no_effect_on_a_certificate():
     problem = planted(2)
     sol = problem.solve(max_iter=3)

@@ -83,8 +83,8 @@ static scp_status run_in_user_units(scp_solver *s) {
 static scp_status recentre(scp_solver *s) {
     const double enough = s->settings->acceptable_tol > 0 ? scp_almost_tolerance(s) : s->settings->tol;
     const double mu = RECENTRED_GAP * scp_aimed_size(s) / scp_max(1, s->cones.degree);
-    if (s->phase != SCP_IPM || s->progress.best.error <= enough || !(s->assessment.error_of_sums < RECENTRED_BELOW))
-        return SCP_STALLED;
+    const int is_near = s->assessment.error_of_sums < RECENTRED_BELOW && s->progress.best.error > enough;
+    if (s->phase != SCP_IPM || !s->problem->n_blocks || !is_near) return SCP_STALLED;
     return scp_start_centered(s, mu, 1) ? scp_interior_point(s, SCP_FROM_PATH) : SCP_STALLED;
 }
 

@@ -28,14 +28,14 @@ static int is_jammed(const scp_solver *s, scp_watch *watch) {
 
 SCP_API int scp_is_stuck(const scp_solver *s, scp_watch *watch, scp_residuals *residuals) {
     const scp_assessment *a = &s->assessment;
+    const double size_of_f = scp_min(fabs(a->f), a->objective_size / s->model.objective_scale);
     int is_near;
     watch->idle++;
     note_fall(watch, &watch->error, a->certificate.error, SCP_REAL_FALL * watch->error);
     note_fall(watch, &watch->error_of_sums, a->error_of_sums, 0.5 * watch->error_of_sums);
     if (residuals->primal > 1e-6)
         note_fall(watch, &watch->violation, residuals->primal, SCP_REAL_FALL * watch->violation);
-    if (a->infeasibility < 1e-2)
-        note_fall(watch, &watch->f, a->f, watch->f - 1e-6 * a->objective_size / s->model.objective_scale);
+    if (a->infeasibility < 1e-2) note_fall(watch, &watch->f, a->f, watch->f - 1e-6 * size_of_f);
     residuals->needs_all_digits = watch->idle > 0 && watch->error < 1e-5;
     is_near = (watch->error_of_sums < 1e-6 && scp_is_quadratic_program(s->problem)) ||
               a->certificate.error <= s->settings->acceptable_tol;
