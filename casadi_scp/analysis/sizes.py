@@ -60,11 +60,12 @@ def _shrink_zero_diagonals(ties: Ties, terms: Vector, size: Vector) -> None:
     """A zero on the diagonal of a matrix asks for zeros in its whole row.
 
     Its size must be so small that each of those is measured by its own terms, however large the other diagonal grows.
+    The violation goes with the entry's square, so that is what has the least size.
     """
     is_beside = (ties.left != ties.right) & (terms != 0)
     for zero, other in (ties.left, ties.right), (ties.right, ties.left):
         entries = is_beside & (terms[zero] == 0) & (terms[other] != 0)
-        np.fmin.at(size, zero[entries], size[entries] ** 2 / size[other[entries]])
+        np.fmin.at(size, zero[entries], np.maximum(size[entries] ** 2, _LEAST_SIZE) / size[other[entries]])
 
 
 def measure_forces(rows: Rows, point: Expansion, multipliers: Vector, sizes: RowSizes) -> ForceSizes:

@@ -121,9 +121,8 @@ def analyze(size: int, first: Indices, second: Indices, members: Indices, counts
     arrays = {name: array.astype(np.intc) for name, array in given.items()}
     arrays |= {name: np.empty(length, dtype=np.intc) for name, length in lengths.items()}
     count = extension.panels(arrays)
-    start, heights, new_place = _in_batches(
-        np.diff(arrays["start"][: count + 1]), arrays["heights"][:count], arrays["levels"][:count]
-    )
+    heights, levels = (arrays[name][:count].astype(int) for name in ("heights", "levels"))
+    start, heights, new_place = _in_batches(np.diff(arrays["start"][: count + 1]), heights, levels)
     arrays |= {"place": new_place[arrays["place"]].astype(np.intc), "start": start.astype(np.intc)}
     require_memory(16 * int(heights @ np.diff(start)), "the Newton matrix and its factor")
     pattern_start = offsets(heights)
@@ -140,7 +139,7 @@ def _in_batches(widths: Indices, heights: Indices, levels: Indices) -> tuple[Ind
     order = np.lexsort((heights, widths, levels))
     start = offsets(widths[order])
     moves = start[np.argsort(order)] - offsets(widths)[:-1]
-    return start, heights[order].astype(int), np.arange(start[-1]) + np.repeat(moves, widths)
+    return start, heights[order], np.arange(start[-1]) + np.repeat(moves, widths)
 
 
 def offsets(counts: np.ndarray) -> Indices:

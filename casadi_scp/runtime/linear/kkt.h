@@ -31,6 +31,7 @@ typedef struct {
     /* Read by the method. */
     double shift; /* that descent needed */
     int factorizations;
+    double *row_weight; /* over the rows [x; c]: the sum of the weights of each one's bounds */
 
     /* The rest is private to this folder. */
     scp_ldl ldl;
@@ -40,7 +41,6 @@ typedef struct {
     double varying_share;                      /* of the varying part of the Hessian that the matrix holds */
     const double *residual;                    /* G - z */
     int has_elastic_blocks;
-    double *row_weight;     /* over the rows [x; c]: the sum of the weights of each one's bounds */
     double *compliance;     /* over the rows of c */
     double *entry_value;    /* the Jacobian's nonzeros in condensed blocks, as entry_nonzero lists them */
     double *packed_columns; /* the columns of the packed blocks again, dense and SCP_MOST_PACKED_DIM long */

@@ -68,16 +68,17 @@ SCP_INLINE void measure_variables(scp_assessment *a) {
 }
 
 /* A zero on the diagonal of a matrix asks for zeros in its whole row. Its size must be so small that each of those is
- * measured by its own terms, however large the other diagonal entry grows. */
+ * measured by its own terms, however large the other diagonal entry grows. The violation goes with the entry's square,
+ * so that is what has the least size. */
 SCP_INLINE void shrink_zero_diagonals(scp_assessment *a) {
     const scp_problem *problem = a->model->problem;
-    const double *terms = a->terms + problem->n;
+    const double *terms = a->terms + problem->n, *one = a->model->row_scale + problem->n;
     double *size = a->size + problem->n;
     for (int k = problem->block_start[problem->n_packed]; k < problem->block_start[problem->n_blocks]; k++) {
         const int i = problem->block_row[k], left = problem->row_left[i], right = problem->row_right[i];
-        if (terms[i] == 0 || (terms[left] == 0) == (terms[right] == 0)) continue;
-        if (terms[left] == 0) size[left] = scp_min(size[left], size[i] * (size[i] / size[right]));
-        else size[right] = scp_min(size[right], size[i] * (size[i] / size[left]));
+        const int zero = terms[left] == 0 ? left : right, other = left + right - zero;
+        if (terms[i] == 0 || terms[zero] != 0 || terms[other] == 0) continue;
+        size[zero] = scp_min(size[zero], scp_max(size[i] * size[i], LEAST_SIZE * one[i] * one[i]) / size[other]);
     }
 }
 
