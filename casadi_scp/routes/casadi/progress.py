@@ -157,12 +157,19 @@ class Progress:
         return bool(fall > _FAR_FALL * f_unit and is_far or fall > _ENDLESS_FALL * max(f_unit, abs(self._start_f)))
 
     def _replaces(self, candidate: Candidate, best: Candidate) -> bool:
-        tol = self._options.tol
-        is_lower = candidate.f < best.f - _NOTICEABLY_LOWER * best.assessment.objective_size
-        refutes_best = is_lower and candidate.infeasibility <= tol
         if self.holds_saddle:
-            return refutes_best
-        return self._standing(candidate) < self._standing(best) or refutes_best and best.error > tol
+            return self._refutes(candidate, best)
+        is_better = self._standing(candidate) < self._standing(best)
+        return is_better or best.error > self._options.tol and self._refutes(candidate, best)
+
+    def _refutes(self, candidate: Candidate, best: Candidate) -> bool:
+        """Whether it is feasible and lower.
+
+        Where multipliers are huge, a violation within the tolerance buys a lower f, so it is charged at those of `best`.
+        """
+        gain = best.f - _NOTICEABLY_LOWER * best.assessment.objective_size - candidate.f
+        charge = float(best.multipliers[self.rows.n :] @ (candidate.expansion.c - best.expansion.c))
+        return candidate.infeasibility <= self._options.tol and gain > max(0.0, charge)
 
     def _standing(self, candidate: Candidate) -> tuple[int, float]:
         """Lower is better. Within a rank, points compare by their violation, their f or their error."""

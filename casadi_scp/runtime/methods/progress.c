@@ -155,19 +155,29 @@ static int certify_iterate(scp_solver *s) {
     return 1;
 }
 
+/* Whether the current point is feasible and lower than the kept one. Where multipliers are huge, a violation within the
+ * tolerance buys a lower f, so it is charged at the kept point's multipliers. */
+static int refutes_best(const scp_solver *s) {
+    const int n = s->problem->n, m = s->problem->m;
+    const double *price = s->output->multipliers + n, *rows = s->point.rows + n, *one = s->model.row_scale + n;
+    const double gain = s->progress.best.f - NOTICEABLY_LOWER * s->progress.best.objective_size - s->assessment.f;
+    double charge = 0;
+    if (!(s->assessment.infeasibility <= s->settings->tol && gain > 0)) return 0;
+    for (int i = 0; i < m; i++) charge += price[i] * (rows[i] / one[i] - s->output->c[i]);
+    return gain > charge;
+}
+
 static int replaces_best(const scp_solver *s) {
     const scp_merit now = merit_of(s), best = s->progress.best;
-    const double tol = s->settings->tol;
-    const int is_lower = now.infeasibility <= tol && now.f < best.f - NOTICEABLY_LOWER * best.objective_size;
     switch (s->progress.holding) {
     case SCP_NO_POINT:
         return 1;
     case SCP_BEST_POINT:
-        return is_better(s, now, best) || (is_lower && best.error > tol);
+        return is_better(s, now, best) || (best.error > s->settings->tol && refutes_best(s));
     case SCP_WITNESS:
         return rank_of(s, now) > rank_of(s, best);
     case SCP_SADDLE:
-        return is_lower;
+        return refutes_best(s);
     default:
         return 0;
     }

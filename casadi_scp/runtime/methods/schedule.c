@@ -16,7 +16,7 @@
 /* A shift of the Hessian beyond mu shortens the probe, whose room then says little. mu keeps at least this share. */
 #define SHIFTED_FALL 0.7
 /* Near a solution, a Jordan product far above the rest of the error is brought down by steps at a fixed mu. They begin
- * and end at these ratios of the two. */
+ * at the first of these ratios of the two, or at the second once the error stops falling, and end at the second. */
 #define OFF_CENTRE 1e3
 #define CENTRED 10
 #define CENTRING_BELOW 1e-3
@@ -24,9 +24,11 @@
 
 SCP_API int scp_needs_centring(const scp_solver *s, scp_schedule *schedule) {
     const double error = s->assessment.certificate.error, rest = s->assessment.error_of_sums, tol = s->settings->tol;
-    const int is_off = error > (schedule->centring_steps ? CENTRED : OFF_CENTRE) * rest || (rest < tol && error > tol);
+    const int is_due = schedule->centring_steps || error >= schedule->last_error;
+    const int is_off = error > (is_due ? CENTRED : OFF_CENTRE) * rest || (rest < tol && error > tol);
     const int may = s->problem->n_blocks && rest < CENTRING_BELOW && schedule->centring_steps < MOST_CENTRING_STEPS;
     schedule->centring_steps = is_off && may ? schedule->centring_steps + 1 : 0;
+    schedule->last_error = error;
     return schedule->centring_steps > 0;
 }
 

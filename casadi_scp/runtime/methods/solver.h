@@ -174,6 +174,7 @@ enum { SCP_REMEMBERED_ERRORS = 4 };
 typedef struct {
     int is_easy; /* the last step was a whole Newton step, and solved its subproblem */
     int is_held, holds, steps, centring_steps;
+    double last_error; /* of the certificate */
     double errors[SCP_REMEMBERED_ERRORS];
 } scp_schedule;
 
