@@ -165,7 +165,7 @@ class Progress:
     def _refutes(self, candidate: Candidate, best: Candidate) -> bool:
         """Whether it is feasible and lower.
 
-        Where multipliers are huge, a violation within the tolerance buys a lower f, so it is charged at those of `best`.
+        Where multipliers are huge, a violation within the tolerance buys a lower f, so it is charged at `best`'s.
         """
         gain = best.f - _NOTICEABLY_LOWER * best.assessment.objective_size - candidate.f
         charge = float(best.multipliers[self.rows.n :] @ (candidate.expansion.c - best.expansion.c))

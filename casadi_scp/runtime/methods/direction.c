@@ -154,7 +154,8 @@ static double useful_room(const scp_solver *s, const scp_direction *direction, d
 }
 
 /* Feeds each direction's second-order term into the next, starting from the probe's. This lengthens steps, and near
- * the end it centres them, which is what makes the Jordan product as small as the gap. */
+ * the end it centres them, which is what makes the Jordan product as small as the gap. A round without useful room
+ * has begun to diverge, and is dropped. */
 SCP_API void scp_find_corrected_step(scp_solver *s, const scp_residuals *residuals) {
     const int inequalities = s->cones.dim;
     const double probe_room = scp_room(&s->spare);
@@ -166,7 +167,7 @@ SCP_API void scp_find_corrected_step(scp_solver *s, const scp_residuals *residua
         scp_copy(inequalities, s->target, s->scratch_G[0]);
         correct(s, residuals, &s->step, 1, &s->spare);
         room = useful_room(s, &s->spare, residuals->mean_product);
-        if (room < earlier_room) {
+        if (room == 0 || room < earlier_room) {
             scp_copy(inequalities, s->scratch_G[0], s->target);
             break;
         }

@@ -47,6 +47,20 @@ def test_iterates_that_run_off_are_not_solved(f):
     assert scp.solve(**problem([x], f, 1, lbx=0)).status not in ("solved", "almost_solved")
 
 
+def test_a_violation_within_the_tolerance_does_not_buy_a_better_point():
+    """Only x = 0 is in the cone, and x = -1e-4 violates it by less than the tolerance. No multiplier exists, so not
+    every run gets near a solution. One that does must return that point."""
+    rng, near = np.random.default_rng(0), 0
+    for _ in range(20):
+        slope, lever, radius = 10 ** rng.uniform(-0.7, 0.7, 3)
+        sol = scp.solve(**problem([x], slope * x, rng.normal(), [disc(radius, radius, lever * x)]))
+        if min(record.certificate.error for record in sol.history) <= 1e-4:
+            near += 1
+            assert sol.status in ("solved", "almost_solved")
+            assert abs(sol.x[0]) < 5e-5
+    assert near >= 8
+
+
 def test_a_zero_on_the_diagonal_is_not_traded_for_a_lower_objective():
     sol = scp.solve(**problem([x, y], x, 0, [psd([0, x, 0], [x, y, 0], [0, 0, 1 + x])]))
     assert abs(sol.f) < 1e-3 or sol.status not in ("solved", "almost_solved")
