@@ -128,10 +128,14 @@ class Search:
             raise Finished("stalled")
         first_f = objective_scale * self._start.expansion.f
         rise = (objective_scale * point.expansion.f - first_f) / max(1.0, abs(first_f))
-        if self.progress.is_diverging(self.latest) or rise < -_FAR and self._is_grossly_violated(point):
+        if self.progress.is_diverging(self.latest):
             raise _Diverged
-        # P is still below the first f, so the barrier has paid for the whole rise.
-        if phase == "ipm" and rise > _FAR and self.problem.value_at(point) < first_f:
+        # A far point shows that P has no minimum only if P has fallen too. IPOPT's filter also accepts wild steps.
+        if abs(rise) <= _FAR or self.problem.value_at(point) >= first_f:
+            return
+        if rise < 0 and self._is_grossly_violated(point):
+            raise _Diverged
+        if rise > 0 and phase == "ipm":  # the barrier has paid for the whole rise
             raise _Repelled
 
     def _shows_no_floor(self, far: Point) -> bool:

@@ -113,7 +113,7 @@ def test_algorithm_1_takes_the_papers_four_steps(route, subproblems, monkeypatch
     assert shrink < 1 and not all(kept) and any(kept[1:])
 
 
-def least_fuel(stages=40):
+def least_fuel(stages):
     """A double integrator in the plane, which thrusts at both ends and coasts on the apex between them."""
     x = ca.SX.sym("x", 7, stages)
     position, speed, thrust, size = ca.vertsplit(x, [0, 2, 4, 6, 7])
@@ -123,9 +123,10 @@ def least_fuel(stages=40):
     return {"x": ca.vec(x), "f": ca.sum2(size), "h": ca.vec(state - moved)}, cones
 
 
+@pytest.mark.parametrize("stages", [40, 45, 50])
 @pytest.mark.parametrize("route", CASADI_ROUTES)
-def test_many_cones_on_their_apex_take_few_steps(route):
-    sol = scp.solve(*least_fuel(), tol=1e-6, **ROUTES[route])
+def test_many_cones_on_their_apex_take_few_steps(route, stages):
+    sol = scp.solve(*least_fuel(stages), tol=1e-6, **ROUTES[route])
     assert sol.success and sol.iterations < 80
     assert (sol.x[6::7] < 1e-4).sum() > 25
     smoothing = list(dict.fromkeys(record.mu for record in sol.history if record.mu))
