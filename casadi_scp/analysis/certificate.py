@@ -26,7 +26,7 @@ _PLAIN = 100.0  # a plain test allows this many times the tolerance
 _ROUNDING, _SLACK_ROUNDING = 1e-15, 1e-14
 # Rounding may excuse any entry of the Lagrangian's gradient, but one beyond this share of its plain size looks wrong to
 # a user. It leaves this much of an error. Huge forces can cancel by luck, so a share of them counts too.
-_GLARING_RESIDUAL, _GLARING_ERROR, _CANCELLED_FORCE = 5e-5, 1e-6, 2e-16
+_GLARING_RESIDUAL, _GLARING_ERROR, _CANCELLED_FORCE = 5e-5, 1e-5, 2e-16
 _LEAST_FORCE = 1e-2  # where all forces on a variable vanish, they count as this share of F
 _LEGEND = "The status rests on `error`, which weighs the other rows by their terms. These are in the model's units."
 

@@ -158,7 +158,8 @@ def test_numpy_finds_the_certificate_of_the_runtime(name):
 def test_a_glaring_residual_is_not_excused_by_rounding():
     problem = glaring_residual()
     certificate = scp.certify(problem.nlp, x=1e8)
-    assert certificate.stationarity == pytest.approx(1e-3) and certificate.error == 1e-6
+    assert certificate.stationarity == pytest.approx(1e-3) and certificate.error == 1e-5
+    assert scp.solve(problem.nlp, x0=1e8 + 1, tol=1e-6).status == "almost_solved"
 
 
 def test_huge_multipliers_that_cancel_exactly_prove_nothing():
@@ -166,7 +167,7 @@ def test_huge_multipliers_that_cancel_exactly_prove_nothing():
     nlp = {"x": x, "f": 2 * x, "h": ca.vertcat(x, x)}
     plain, huge = (scp.certify(nlp, x=0, lam_h=[-size - 2, size]) for size in (1.0, 2.0**52))
     assert plain.stationarity == huge.stationarity == 0
-    assert plain.error == 0 and huge.error == 1e-6
+    assert plain.error == 0 and huge.error == 1e-5
 
 
 def test_a_start_has_no_effect_on_a_certificate():
