@@ -6,8 +6,6 @@
 
 /* The share of the violation by which a trial must beat an entry of the filter. */
 #define MARGIN 1e-5
-/* From a feasible point, the objective never rises by more than this many times its size. */
-#define MOST_GROWTH 10
 /* The search ends when the step is this small a share of the direction, and moves no variable by this much. */
 #define SHORTEST_STEP 1e-8
 #define SHORTEST_MOVE 1e-3
@@ -24,6 +22,7 @@ typedef struct {
 typedef struct {
     filter_entry here, trial;
     double slope;        /* of the objective */
+    double price;        /* of the violation: the rise of the objective that its removal costs, to first order */
     double primal, dual; /* step lengths */
     double trial_log_det;
     int is_armijo;
@@ -56,6 +55,13 @@ static double slope_along(scp_solver *s, const scp_direction *step) {
         slope += side * scp_remove_elastic_part(&s->kkt, residual) / 2;
     }
     return slope;
+}
+
+/* The sum of |sigma_k residual_k|, with the multipliers at the end of the step. */
+static double price_of_violation(const scp_solver *s, const scp_direction *step) {
+    double price = 0;
+    for (int k = 0; k < s->model.layout.count; k++) price += fabs((s->sigma[k] + step->sigma[k]) * s->residual[k]);
+    return price;
 }
 
 SCP_API scp_filter scp_new_filter(scp_solver *s) {
@@ -120,12 +126,12 @@ static int is_acceptable(const scp_solver *s, const scp_filter *filter, search_s
         trial.objective - here.objective - 100 * DBL_EPSILON * scp_max(s->model.objective_share, fabs(here.objective));
     const double noise =
         10 * DBL_EPSILON * s->model.layout.count * scp_max(1, scp_largest(s->problem->n, s->point.rows));
-    const double size = scp_max(s->assessment.objective_size, s->mu * s->cones.degree);
     search->is_armijo = here.violation <= filter->small_violation && search->slope < 0 &&
                         search->primal * pow(-search->slope, 2.3) > pow(here.violation, 1.1);
     if (scp_is_quadratic_program(s->problem) && s->kkt.shift == 0) return 1; /* the Newton model is the problem */
     if (trial.violation > filter->largest_violation) return 0;
-    if (here.violation <= scp_max(noise, filter->small_violation) && rise > MOST_GROWTH * size) return 0;
+    /* Any step lowers the violation of affine rows, so the filter alone would let f rise without limit. */
+    if (s->phase == SCP_IPM && rise > 2 * search->primal * search->price) return 0;
     for (int k = 0; k < filter->count && k < SCP_FILTER_SIZE; k++)
         if (trial.violation > filter->violation[k] + noise && trial.objective > filter->objective[k]) return 0;
     if (search->is_armijo) return rise <= 1e-8 * search->primal * search->slope;
@@ -209,6 +215,7 @@ SCP_API int scp_filter_search(scp_solver *s, scp_filter *filter, scp_search kind
     filter->mu = s->mu;
     search.here = measure_point(s, &s->point, filter->log_det);
     search.slope = slope_along(s, step);
+    search.price = price_of_violation(s, step);
     filter->promise = 0;
     for (int k = 0; k < s->model.layout.count && s->phase == SCP_IPM; k++)
         filter->promise += fabs(s->sigma[k] * s->residual[k]);
