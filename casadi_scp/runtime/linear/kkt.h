@@ -36,6 +36,7 @@ typedef struct {
     /* The rest is private to this folder. */
     scp_ldl ldl;
     double last_shift, *shifts;
+    int *inequalities;                         /* for each variable, how many scalar inequalities hold it */
     double variable_caution, equality_caution; /* the factors on the static shifts */
     scp_lost_signs lost;                       /* in the latest factor */
     double varying_share;                      /* of the varying part of the Hessian that the matrix holds */

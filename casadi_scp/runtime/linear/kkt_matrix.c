@@ -12,6 +12,8 @@
 /* These make the matrix quasi-definite, so that any order of pivots works. Refinement takes them out again. */
 #define EQUALITY_SHIFT 1e-9
 #define VARIABLE_SHIFT 1e-12
+/* For a variable such as t in -t <= r <= t. Its pivot may be the shift alone, which then swamps its rows' own. */
+#define EPIGRAPH_SHIFT 1e-8
 /* A quadratic program starts with this share of the equalities' shift, and raises the shifts as rounding demands. */
 #define LEAST_EQUALITY_CAUTION 0.1
 #define MOST_EQUALITY_CAUTION 10
@@ -45,6 +47,7 @@ SCP_API void scp_take_kkt(scp_kkt *kkt, scp_memory *memory) {
     SCP_TAKE(memory, problem->n_nodes, &ldl->pivots, &ldl->terms, &kkt->vector);
     ldl->scratch = scp_take_reals(memory, problem->largest_update);
     kkt->pinned = scp_take_integers(memory, problem->n);
+    kkt->inequalities = scp_take_integers(memory, problem->n);
     kkt->shifts = scp_take_reals(memory, problem->n);
     kkt->entry_value = scp_take_reals(memory, scp_condensed_entries(problem));
     kkt->packed_columns =
@@ -66,11 +69,20 @@ SCP_API void scp_take_kkt(scp_kkt *kkt, scp_memory *memory) {
     SCP_TAKE(memory, widest, kkt->scratch, kkt->scratch + 1, kkt->scratch + 2, kkt->scratch + 3);
 }
 
+static void count_inequalities(scp_kkt *kkt) {
+    const scp_model *model = kkt->model;
+    const scp_problem *problem = model->problem;
+    const double *lower = model->layout.lower + problem->n, *upper = model->layout.upper + problem->n;
+    for (int j = 0; j < problem->n; j++) kkt->inequalities[j] = 0;
+    SCP_EACH_NONZERO(problem, e, i, j, kkt->inequalities[j] += i < problem->n_scalar_rows && lower[i] != upper[i]);
+}
+
 SCP_API void scp_reset_kkt(scp_kkt *kkt) {
     const scp_model *model = kkt->model;
     kkt->ldl.blas = model->host->blas;
     kkt->shift = kkt->last_shift = kkt->relative_give = kkt->variable_caution = kkt->equality_caution = 0;
     for (int j = 0; j < model->problem->n; j++) kkt->pinned[j] = model->layout.lower[j] == model->layout.upper[j];
+    count_inequalities(kkt);
 }
 
 /* For each row of c, how far a unit force on it would move it if only the bounds on x held it.
@@ -133,12 +145,16 @@ SCP_INLINE void connect_entries(scp_kkt *kkt) {
 SCP_HOT static void add_scalar_rows(scp_kkt *kkt, double x_per_sigma) {
     const scp_problem *problem = kkt->model->problem;
     const int n = problem->n, *position = problem->row_position;
-    const double variable_shift = VARIABLE_SHIFT * kkt->variable_caution / x_per_sigma, *weight = kkt->row_weight;
+    const double variable_shift = VARIABLE_SHIFT * kkt->variable_caution / x_per_sigma;
+    const double epigraph_shift = scp_max(variable_shift, EPIGRAPH_SHIFT / x_per_sigma), *weight = kkt->row_weight;
     double *matrix = kkt->ldl.matrix;
     weigh_bounds(kkt);
     weigh_equalities(kkt, x_per_sigma);
     connect_entries(kkt);
-    for (int j = 0; j < n; j++) matrix[position[j]] += kkt->pinned[j] ? IMMOVABLE : weight[j] + variable_shift;
+    for (int j = 0; j < n; j++) {
+        const double shift = kkt->inequalities[j] > 1 ? epigraph_shift : variable_shift;
+        matrix[position[j]] += kkt->pinned[j] ? IMMOVABLE : weight[j] + shift;
+    }
     for (int i = n; i < n + problem->n_scalar_rows; i++) matrix[position[i]] = -1 / weight[i];
 }
 
