@@ -31,6 +31,31 @@ def test_redundant_equalities_are_an_ordinary_case(nodes):
     assert redundant.f == pytest.approx(plain.f, rel=1e-6)
 
 
+def trend(loss, seed, length=300, order=2, weight=10):
+    """An l1 trend filter: the signal's differences stand between -t and t."""
+    rng = np.random.default_rng(seed)
+    samples = 10 * np.sin(np.linspace(0, 9, length)) + rng.standard_normal(length)
+    differences = ca.sparsify(ca.DM(np.diff(np.eye(length), order, axis=0)))
+    signal, t = ca.SX.sym("signal", length), ca.SX.sym("t", length - order)
+    rows = ca.vertcat(t - differences @ signal, t + differences @ signal)
+    f = ca.sum1(loss(signal - samples)) + weight * ca.sum1(t)
+    return {"x": ca.vertcat(signal, t), "f": f, "g": rows}
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "loss",
+    [lambda r: r**2 / 2, lambda r: ca.sqrt(1 + r**2), lambda r: ca.log(ca.cosh(r))],
+    ids=["square", "pseudo_huber", "log_cosh"],
+)
+def test_a_trend_filter_takes_few_steps(loss, seed):
+    nlp = trend(loss, seed)
+    sol = scp.solve(nlp, lbg=0, ubg=np.inf)
+    ipopt = ca.nlpsol("ipopt", "ipopt", nlp, {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False})
+    assert sol.success and sol.iterations <= 25
+    assert sol.f == pytest.approx(float(ipopt(lbg=0)["f"]), rel=1e-6)
+
+
 def test_a_minimum_at_a_kink_is_returned_soon():
     u = ca.MX.sym("u")
     table = ca.interpolant("table", "linear", [[0, 1, 2, 3, 4]], [5, 3, 2, 2.5, 4])
