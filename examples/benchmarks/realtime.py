@@ -29,7 +29,7 @@ from harness import figure, mean_ratio, milliseconds, print_header, print_row, s
 from peers import is_installed, peers, smooth_problem
 from problems import SUITE
 
-FLIGHTS, BUDGETS, SEEDS = 5, (1, 2, 3, 4, 5), range(5)
+FLIGHTS, BUDGETS, SEEDS = 9, (1, 2, 3, 4, 5), range(5)
 WITH_FATROP = ("drone",)  # it fails on the quadruped, after seconds a step
 REPLAY = Path(__file__).resolve().parent / "replay.c"
 CC = ("cc", "-std=c99", "-O2", "-fno-math-errno")
@@ -89,9 +89,14 @@ def c_flight(folder: Path, states: list[np.ndarray]) -> Flight:
     return fly
 
 
-def report_flight(name: str, fly: Flight) -> tuple[bool, float]:
+def fly_in_turns(solvers: dict[str, Flight]) -> dict[str, list[list[Step]]]:
+    """Each solver's flights. They alternate, so that a slow spell of the machine does not fall on one solver alone."""
+    rounds = [{name: fly() for name, fly in solvers.items()} for _ in range(FLIGHTS)]
+    return {name: [flights[name] for flights in rounds] for name in solvers}
+
+
+def report_flights(name: str, flights: list[list[Step]]) -> tuple[bool, float]:
     """Whether every step was solved, and the median latency."""
-    flights = [fly() for _ in range(FLIGHTS)]
     times = np.min([[step.seconds for step in flight] for flight in flights], axis=0)
     solved, iterations = sum(step.solved for step in flights[0]), [step.iterations for step in flights[0]]
     latencies = map(milliseconds, np.percentile(times, [50, 99, 100]))
@@ -152,9 +157,10 @@ def report_loop(title: str, scratch: Path) -> bool:
         "warm, jit=True": our_flight(case, states, warm=True, jit=True),
         "warm, generated C": c_flight(folder, states),
     }
-    _, _, warm, in_c = results = [report_flight(name, fly) for name, fly in ours.items()]
     names = [name for name in peers(case) if name.startswith("fatrop") and is_installed(name) and title in WITH_FATROP]
-    fatrop = {name: report_flight(f"{name}, compiled", peer_flight(case, states, name))[1] for name in names}
+    flights = fly_in_turns(ours | {name: peer_flight(case, states, name) for name in names})
+    _, _, warm, in_c = results = [report_flights(name, flights[name]) for name in ours]
+    fatrop = {name: report_flights(f"{name}, compiled", flights[name])[1] for name in names}
     print(f"\nAll solve the same instances. Each step's time is the best of {FLIGHTS} flights.")
     best = min(fatrop, key=fatrop.get, default=None)
     if best:
