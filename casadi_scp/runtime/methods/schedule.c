@@ -8,7 +8,9 @@
  * leaves the iterates to crawl along the boundary. */
 #define STATIONARITY_LAG 0.1
 #define VIOLATION_LAG 2
-/* A variable that a bound holds is taken to move this many times as far as Newton's step against that bound. */
+/* To judge what stationarity leaves open, a variable is taken to move this many times as far as the probe goes. Under a
+ * shift and a held mu, it is this many times as far as Newton's step against its bound alone. */
+#define BEYOND_PROBE 10
 #define BEYOND_NEWTON 100
 /* mu may grow by this factor a step. A first mu that is too small is soon corrected, and one stray product is not
  * followed. */
@@ -32,14 +34,26 @@ SCP_API int scp_needs_centring(const scp_solver *s, scp_schedule *schedule) {
     return schedule->centring_steps > 0;
 }
 
-/* The most that a change of one variable could gain, to first order. It moves by its extent, unless a bound holds it.
+/* What variable j gains, to first order, by moving that far within its extent. */
+static double gain_of_move(const scp_solver *s, int j, double distance) {
+    return fabs(s->dual_residual[j]) * scp_min(scp_extent(&s->model, s->point.rows, j), distance);
+}
+
+/* The largest gain along the probe. A slope across a narrow valley is steep, but the probe shows that it gains little.
  */
-static double open_stationarity(const scp_solver *s) {
+static double open_along_probe(const scp_solver *s, const scp_direction *probe) {
     double largest = 0;
-    for (int j = 0; j < s->problem->n; j++) {
-        const double slope = fabs(s->dual_residual[j]), extent = scp_extent(&s->model, s->point.rows, j);
-        largest = scp_max(largest, slope * scp_min(extent, BEYOND_NEWTON * slope / s->kkt.row_weight[j]));
-    }
+    for (int j = 0; j < s->problem->n; j++)
+        largest = scp_max(largest, gain_of_move(s, j, BEYOND_PROBE * fabs(probe->x[j])));
+    return largest;
+}
+
+/* The largest gain if only the bounds held the variables. */
+static double open_against_bounds(const scp_solver *s) {
+    double largest = 0;
+    for (int j = 0; j < s->problem->n; j++)
+        largest =
+            scp_max(largest, gain_of_move(s, j, BEYOND_NEWTON * fabs(s->dual_residual[j]) / s->kkt.row_weight[j]));
     return largest;
 }
 
@@ -62,7 +76,7 @@ static void update_held_mu(scp_solver *s, scp_schedule *schedule, double promise
         s->mu = scp_clamp(mu_for_violation(s), s->mu, MOST_RISE * s->mu);
         return;
     }
-    if (s->kkt.shift > 0 ? promise > STATIONARITY_LAG * gap || open_stationarity(s) > gap : promise > gap) return;
+    if (s->kkt.shift > 0 ? promise > STATIONARITY_LAG * gap || open_against_bounds(s) > gap : promise > gap) return;
     schedule->is_easy = s->step_length == 1 && s->kkt.shift == 0;
     schedule->is_held = schedule->holds >= MOST_HOLDS && !(was_easy && schedule->is_easy);
     s->mu = scp_max(scp_final_mu(s), s->mu * s->settings->mu_decrease);
@@ -92,7 +106,7 @@ SCP_API double scp_mu_from_probe(scp_solver *s, const scp_residuals *residuals) 
     const double product = scp_mean_product_after(&s->cones, s->point.z, s->sigma, probe);
     double mu = mean * pow(scp_clamp(product / mean, 0, 1), scp_max(1, 3 * room * room));
     if (!scp_is_quadratic_program(s->problem)) {
-        mu = scp_max(mu, scp_min(STATIONARITY_LAG * open_stationarity(s) / s->cones.degree, mean));
+        mu = scp_max(mu, scp_min(STATIONARITY_LAG * open_along_probe(s, probe) / s->cones.degree, mean));
         mu = scp_max(mu, scp_min((1 - room) * mu_for_violation(s), MOST_RISE * mean));
     }
     if (s->kkt.shift > mean) mu = scp_max(mu, SHIFTED_FALL * mean);

@@ -56,6 +56,15 @@ def test_a_trend_filter_takes_few_steps(loss, seed):
     assert sol.f == pytest.approx(float(ipopt(lbg=0)["f"]), rel=1e-6)
 
 
+@pytest.mark.parametrize("steepness", [1e5, 1e6])
+def test_an_inactive_bound_costs_little_in_a_narrow_valley(steepness):
+    solver = scp.Solver({"x": ca.vertcat(x, y), "f": steepness * (y - x**2) ** 2 + (1 - x) ** 2})
+    starts = [-1.2, 1], [0.5, 3], [0, 1], [2, 1]
+    free, bounded = ([solver(x0=start, lbx=[-np.inf, lowest]) for start in starts] for lowest in (-np.inf, -1))
+    assert all(sol.success and sol.x == pytest.approx([1, 1], abs=1e-4) for sol in free + bounded)
+    assert sum(sol.iterations for sol in bounded) <= 1.6 * sum(sol.iterations for sol in free)
+
+
 def test_a_minimum_at_a_kink_is_returned_soon():
     u = ca.MX.sym("u")
     table = ca.interpolant("table", "linear", [[0, 1, 2, 3, 4]], [5, 3, 2, 2.5, 4])
