@@ -103,12 +103,14 @@ def _name_of(label: str, value: Any) -> str:
 
 
 def _apply(name: str, value: Any, result: Translation) -> bool:
-    """Returns whether the option has a counterpart."""
+    """Returns whether `result` now does what the option asks for."""
     options = result.options
     if name in _RENAMED:
         options[_RENAMED[name]] = value
     elif name in _TOLERANCES:
         options[_TOLERANCES[name]] = _tolerance(name, value, result.plugin)
+    elif value is None or isinstance(value, ca.Function) and value.is_null():
+        pass  # as in CasADi, these leave an option at its default
     elif name in _TIME_LIMITS:
         options["max_time"] = min(_number(name, value), options.get("max_time", math.inf))
     elif name == "ipopt.print_level":

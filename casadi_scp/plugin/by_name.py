@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
-from ..analysis.outcome import Record
+from ..analysis.outcome import Outcome, Record
+from ..analysis.stats import stats_of
 from ..drop_in import solver_function
 from ..ipopt_options import Translation, translate
 from ..opti.live import LiveOpti
@@ -33,8 +35,7 @@ class ByName:
         state, live_opti = state_of(opti), live(opti)
         translation = self._translation(state)
         if state.callback is not None:
-            among_options = translation.options.get("callback")
-            translation.options["callback"] = partial(_call_back, state, live_opti, among_options)
+            translation.options["callback"] = _Watcher(state, live_opti, translation.options.get("callback"))
         state.stats = _no_stats  # which stays if the solve raises
         solution = solve_translated(opti, translation)
         policy, outcome = translation.policy, solution._outcome
@@ -42,10 +43,7 @@ class ByName:
         state.stats = partial(policy.stats, outcome)
         is_limit_accepted = accepts_limit and not policy.error_on_fail and outcome.status in ("max_iter", "max_time")
         if not (policy.succeeds(outcome) or is_limit_accepted):
-            raise RuntimeError(
-                "Solver failed. You may use opti.debug.value to investigate the latest values of variables. "
-                f"return_status is {state.stats()['return_status']!r}\n{solution.message}"
-            )
+            raise _failure(state.stats(), solution.message)
         return OptiSol(opti)
 
     def to_function(self, opti: ca.Opti, name: str, *signature: Any) -> ca.Function:
@@ -75,9 +73,38 @@ def _no_stats() -> dict[str, Any]:
     raise RuntimeError("There are no stats: the solve has not ended, or was cut short.")
 
 
-def _call_back(state: OptiState, opti: LiveOpti, other: Callable[[Record], Any] | None, record: Record) -> Any:
-    """Runs `opti.callback` with the iterate in the Opti, and then the callback among the options."""
-    opti.show(state.kept.problem, record["x"], record["lam_g"])
-    if state.callback is not None:
-        state.callback.call(record.iteration)
-    return other is not None and other(record)
+def _failure(stats: Mapping[str, Any], cause: str) -> RuntimeError:
+    """In the words of CasADi, which programs look for."""
+    return RuntimeError(
+        "Solver failed. You may use opti.debug.value to investigate the latest values of variables. "
+        f"return_status is {stats['return_status']!r}\n{cause}"
+    )
+
+
+class _Watcher:
+    """For one solve: runs `opti.callback` at each iterate, and then the callback among the options.
+
+    The Opti then has that iterate as its solution, and the stats of a solve that is stopped there. Both stay if
+    `opti.callback` raises, which is how a program stops IPOPT.
+    """
+
+    def __init__(self, state: OptiState, opti: LiveOpti, among_options: Callable[[Record], Any] | None) -> None:
+        self._state, self._opti, self._among_options = state, opti, among_options
+        self._history: list[Record] = []
+
+    def __call__(self, record: Record) -> Any:
+        state = self._state
+        self._opti.show(state.kept.problem, record["x"], record["lam_g"])
+        self._history.append(replace(record, x=None, g=None, lam_x=None, lam_g=None))
+        state.stats = stats = partial(_stats_of_stopped, self._history)
+        try:
+            if state.callback is not None:  # it may have removed itself
+                state.callback.call(record.iteration)
+        except Exception as error:
+            raise _failure(stats(), f"opti.callback raised {error!r}.") from error
+        return self._among_options is not None and self._among_options(record)
+
+
+def _stats_of_stopped(history: list[Record]) -> dict[str, Any]:
+    last, unread = history[-1], np.empty(0)  # stats hold no vector of the point
+    return stats_of(Outcome("stopped", unread, unread, last.f, unread, last.certificate, last.iteration, history))

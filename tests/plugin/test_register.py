@@ -236,13 +236,52 @@ def test_a_callback_reads_each_iterate():
     assert seen[0][1] == pytest.approx(0.3)
     assert_allclose(seen[max(seen)], opti.results(sol))
 
-    opti.callback(lambda k: 1 / 0)
+    opti.callback()
+    opti.solver("scp", {"callback": lambda record: 0 / len(seen)})
+    assert opti.solve().stats()["success"]
+    seen.clear()
     with pytest.raises(ZeroDivisionError):
         opti.solve()
     with pytest.raises(RuntimeError, match="no stats"):
         opti.stats()
-    opti.callback()
-    assert opti.solve().stats()["success"]
+
+
+@pytest.mark.parametrize("plugin", ["ipopt", "scp"])
+def test_a_callback_reads_the_stats_so_far_and_stops_the_solve_by_raising(plugin):
+    opti, seen = Design(plugin), []
+
+    def watch(k):
+        seen.append((len(opti.debug.stats()["iterations"]["inf_pr"]), opti.debug.value(opti.v)))
+        return 1 / (2 - k)
+
+    opti.callback(watch)
+    with pytest.raises(RuntimeError, match="return_status is 'User_Requested_Stop'") as caught:
+        opti.solve()
+    assert [count for count, _ in seen] == [1, 2, 3]
+    assert (opti.return_status(), opti.stats()["iter_count"]) == ("User_Requested_Stop", 2)
+    assert_allclose(opti.debug.value(opti.v), seen[-1][1])
+    assert plugin == "ipopt" or isinstance(caught.value.__cause__, ZeroDivisionError)
+
+
+@pytest.mark.parametrize("plugin", ["ipopt", "scp"])
+def test_an_option_that_is_none_or_a_null_function_is_left_out(plugin):
+    names = "iteration_callback", "error_on_fail", "ipopt.max_cpu_time", "ipopt.obj_scaling_factor"
+    for options in (dict.fromkeys(names), {"iteration_callback": ca.Function()}):
+        solver = ca.nlpsol("solver", plugin, NLP, {"print_time": False, "ipopt": QUIET[1]} | options)
+        assert_allclose(solver()["x"].full().ravel(), [3, 4])
+
+
+@pytest.mark.parametrize("kind", [ca.SX, ca.MX])
+def test_sparse_parameters_are_taken_as_ipopt_takes_them(kind):
+    x, weights = kind.sym("x", 2), kind.sym("weights", ca.Sparsity.lower(2))
+    nlp = {"x": x, "p": weights, "f": ca.sumsqr(x - weights @ ca.DM([1, 2])), "g": x[0] + x[1]}
+    options = {"print_time": False, "ipopt": QUIET[1]}
+    ours, theirs = (ca.nlpsol("solver", plugin, nlp, options) for plugin in ("scp", "ipopt"))
+    found, expected = (solver(p=ca.DM(weights.sparsity(), [1, 2, 3]), ubg=1) for solver in (ours, theirs))
+    for name, value in expected.items():
+        assert found[name].sparsity() == value.sparsity()
+        assert_allclose(found[name].full(), value.full(), atol=1e-6)
+    assert ours.stats()["success"]
 
 
 def test_an_opti_that_its_callback_holds_is_freed():
