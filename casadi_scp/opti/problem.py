@@ -14,6 +14,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ..algebra import Cone
 from ..errors import ModelError
 from ..model.constraints import Constraint, psd, soc
 from ..model.expressions import Indices, Vector, from_vector
@@ -50,6 +51,7 @@ class OptiProblem:
     """
 
     def __init__(self, snapshot: Snapshot, extra: Sequence[Any]) -> None:
+        _refuse_sets(extra)
         self.f, self.sense, self._constraints = snapshot.f, snapshot.sense, snapshot.constraints
         self._hashes, self._extra = _hashes(snapshot), FrozenCones(extra)
         self.cones = list(self._extra.cones)
@@ -87,7 +89,7 @@ class OptiProblem:
 
     def _baked(self, snapshot: Snapshot) -> ca.OptiAdvanced:
         """A copy that has assembled its problem, and counts the symbols of `extra` as in use."""
-        parts = [part for cone in self._extra.cones for part in getattr(cone, "parts", ()) if isinstance(part, ca.MX)]
+        parts = [part for part in self._extra.parts if isinstance(part, ca.MX)]
         symbols = ca.symvar(ca.veccat(*parts)) if parts else []
         for symbol in symbols:
             if snapshot.kind_of(symbol) not in (ca.OPTI_VAR, ca.OPTI_PAR):
@@ -152,6 +154,15 @@ def advising_on_matrices() -> Iterator[None]:
             f"{error} Opti reads A <= B on square matrices as 'B - A is positive semidefinite'. To compare entry by "
             "entry, write casadi.vec(A) <= casadi.vec(B)."
         ) from None
+
+
+def _refuse_sets(cones: Sequence[Any]) -> None:
+    for k, cone in enumerate(cones):
+        if isinstance(cone, Cone) and cone.dim:
+            raise ModelError(
+                f"cones[{k}] is the set {cone!r}, and an Opti has no stacked rows for it. Use a constraint such as "
+                "scp.soc(t, v) or scp.psd(M)."
+            )
 
 
 def _hashes(snapshot: Snapshot) -> list[int]:

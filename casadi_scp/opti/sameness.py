@@ -30,14 +30,14 @@ class FrozenCones:
             else cone
             for cone in cones
         ]
-        self._parts = _parts(self.cones)
-        self._marks = list(map(_mark, self._parts))
+        self.parts = _parts(self.cones)
+        self._marks = list(map(_mark, self.parts))
 
     def are(self, cones: Sequence[Any]) -> bool:
         """False may also mean that it cannot be told."""
         if list(map(_kind, cones)) != list(map(_kind, self.cones)):
             return False
-        parts = zip(_parts(cones), self._parts, self._marks, strict=True)
+        parts = zip(_parts(cones), self.parts, self._marks, strict=True)
         rewritten = [(new, old) for new, old, mark in parts if mark is None or _mark(new) != mark]
         if any(isinstance(part, ca.SX) for pair in rewritten for part in pair):
             return False

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from functools import cached_property
 from typing import Any
 
@@ -21,14 +20,36 @@ from .live import LiveOpti
 from .moving_bounds import moving_model
 
 
-class OptiSolution(Solution):
-    """A `Solution` whose `x`, `g` and `lam_g` follow `opti.x` and `opti.g`. It pickles as a plain `Solution`."""
+class DetachedSolution(Solution):
+    """A `Solution` whose numbers follow `opti.x`, `opti.g` and the sign of `opti.f`, and that needs no Opti.
+
+    An Opti cannot be pickled, so this is what a pickle or a copy of an `OptiSolution` gives.
+    """
+
+    _sense: float
+    _with_moving_bounds: tuple[Solution, Vector]
+
+    @cached_property
+    def lam_p(self) -> Vector:
+        """As for any solution, with the parameters in bounds counted too."""
+        return self._sense * self._with_moving_bounds[0].lam_p
+
+    def sensitivity(self) -> Vector:
+        """dx/dp, with the parameters in bounds counted too."""
+        if not self.x.size:
+            return np.zeros((0, self._model.n_p))
+        solution, shift = self._with_moving_bounds
+        return solution.sensitivity() + shift
+
+
+class OptiSolution(DetachedSolution):
+    """Also reads the Opti's expressions and constraints, as an `OptiSol` does."""
 
     def __init__(self, solution: Solution, call: OptiCall) -> None:
         vars(self).update(vars(solution))
-        self._plain, self._call = solution, call
+        self._plain, self._call, self._sense = solution, call, call.problem.sense
         vars(self).update(call.vectors(solution))
-        self.f *= call.problem.sense
+        self.f *= self._sense
         self._lam_g = self.lam_g.copy()  # the user may change the public one
 
     @cached_property
@@ -98,18 +119,6 @@ class OptiSolution(Solution):
         multipliers = self._outcome.multipliers[model.n :][model.cone_rows]
         return placement.to_user(0.0 - multipliers[placement.rows])
 
-    @cached_property
-    def lam_p(self) -> Vector:
-        """As for any solution, with the parameters in bounds counted too."""
-        return self._call.problem.sense * self._with_moving_bounds[0].lam_p
-
-    def sensitivity(self) -> Vector:
-        """dx/dp, with the parameters in bounds counted too."""
-        if not self.x.size:
-            return np.zeros((0, self._model.n_p))
-        solution, shift = self._with_moving_bounds
-        return solution.sensitivity() + shift
-
     def _numbers(self, symbol: ca.MX) -> Vector:
         """The nonzeros of a variable, a parameter or a dual."""
         if hash(symbol) in self._primal:
@@ -137,7 +146,7 @@ class OptiSolution(Solution):
         return {hash(symbol): np.sum([self._lam_g[part] for part in rows], axis=0) for symbol, rows in duals}
 
     @cached_property
-    def _with_moving_bounds(self) -> tuple[Solution, Vector]:
+    def _with_moving_bounds(self) -> tuple[Solution, Vector]:  # type: ignore[override]
         """This point as a solution of the model with fixed bounds, and dx/dp at fixed values of that model's x."""
         with SYMBOLIC_WORK:
             moving = moving_model(
@@ -149,7 +158,10 @@ class OptiSolution(Solution):
         return Solution(model, self._options, self._instance, self._outcome), shift
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return copy.copy, (self._plain,)
+        in_optis_terms = ("x", "f", "g", "lam_x", "lam_g", "_sense", "_with_moving_bounds")
+        state = self._plain.__getstate__() | {name: getattr(self, name) for name in in_optis_terms}
+        state.pop("lam_p", None)  # the plain solution's, which has the solver's sign
+        return object.__new__, (DetachedSolution,), state
 
 
 def _equation(symbol: ca.MX, values: Vector) -> ca.MX:

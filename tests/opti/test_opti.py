@@ -1,5 +1,6 @@
 """`solve_opti` against Opti with IPOPT, and against known answers where Opti has no solver."""
 
+import copy
 import gc
 import pickle
 import weakref
@@ -317,6 +318,19 @@ def test_a_solution_pickles():
     close(pickle.loads(pickle.dumps(sol)).value(opti.x), sol.x)
 
 
+@pytest.mark.parametrize("duplicate", [lambda sol: pickle.loads(pickle.dumps(sol)), copy.copy, copy.deepcopy])
+def test_a_pickle_or_a_copy_keeps_the_rows_and_signs_of_the_opti(duplicate):
+    opti = ca.Opti()
+    x, limit = opti.variable(2), opti.parameter()
+    opti.minimize(-ca.sumsqr(x - 3), -1)
+    opti.subject_to(x <= limit)
+    opti.set_value(limit, 1)
+    sol = duplicate(duplicate(scp.solve_opti(opti)))
+    close(np.r_[sol.f, sol.g, sol.lam_x, sol.lam_g, sol.lam_p], [-8, 1, 1, 0, 0, -4, -4, -8])
+    close(sol.sensitivity(), [[1], [1]])
+    close(scp.solve_opti(opti, warm=sol).x, sol.value(x))
+
+
 def test_parameters_outside_the_problem_need_a_value_only_when_asked_for():
     opti, _, _ = nearest_point("lower")
     unset, known = opti.parameter(), opti.parameter(2, 2)
@@ -336,6 +350,7 @@ FAULTS = {
     r"no variable or parameter of this Opti": lambda opti, x: {"cones": [scp.nonneg(ca.Opti().variable())]},
     r"is SX": lambda opti, x: {"cones": [scp.nonneg(ca.SX.sym("s"))]},
     r"cones\[0\] is a MX": lambda opti, x: {"cones": [x >= 0]},
+    r"cones\[0\] is the set PSD": lambda opti, x: {"cones": [scp.PSD(2)]},
     r"takes no 'x0'": lambda opti, x: {"x0": 1},
     r"Did you mean 'max_iter'": lambda opti, x: {"maxiter": 1},
     r"callback must be a function": lambda opti, x: {"callback": 1},
