@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import ModelError
-from ..model.expressions import Vector, from_vector, nonzeros, triplet
+from ..model.expressions import Vector, as_column, dense, from_vector, nonzeros, triplet
 
 # Derivatives alone would take x + floor(x) for affine, so only polynomial and rational graphs are asked.
 _PLAIN = {
@@ -69,7 +69,7 @@ def single_entries(x: ca.MX, column: ca.MX) -> tuple[Entries, int]:
 
     Such a row depends on one entry of x, and its derivative on none. Its value at x = 0 is the offset.
     """
-    derivative = ca.densify(ca.jtimes(column, x, ca.MX.ones(x.sparsity())))
+    derivative = dense(ca.jtimes(column, x, ca.MX.ones(x.sparsity())))
     function = ca.Function("entries", [x], [column, derivative])
     offsets, slopes = (np.array(value.nonzeros()) for value in function.call([ca.DM.zeros(x.sparsity())]))
     rows, columns = triplet(function.jac_sparsity(0, 0))
@@ -83,7 +83,7 @@ def single_entries(x: ca.MX, column: ca.MX) -> tuple[Entries, int]:
 
 def entries_set_by(target: ca.MX, x: ca.MX, what: str) -> Entries:
     """What giving `target` a value means for x. Rows count all its entries, by columns."""
-    column = ca.densify(ca.vec(target))
+    column = dense(as_column(target))
     if column.numel() and are_plain(x, [column])[0]:
         entries, others = single_entries(x, column)
         if entries.rows.size and not others:

@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ..model.expressions import Vector, from_vector
+from ..model.expressions import Vector, dense, from_vector
 from ..model.model import SYMBOLIC_WORK
 from .problem import OptiProblem
 
@@ -67,4 +67,4 @@ class LiveOpti:
 
 
 def _entries(matrix: ca.DM) -> Vector:
-    return np.array((matrix if matrix.is_dense() else ca.densify(matrix)).nonzeros())
+    return np.array(dense(matrix).nonzeros())

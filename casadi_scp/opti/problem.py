@@ -17,7 +17,7 @@ import numpy as np
 from ..algebra import Cone
 from ..errors import ModelError
 from ..model.constraints import Constraint, psd, soc
-from ..model.expressions import Indices, Vector, from_vector
+from ..model.expressions import Indices, Vector, as_column, dense, from_vector
 from .arrow import arrow_parts
 from .entries import stacked
 from .sameness import FrozenCones
@@ -63,7 +63,7 @@ class OptiProblem:
         x, self.p = stacked(self.variables), stacked(self.parameters)
         self.nx, self._symbols = x.numel(), ca.vertcat(x, self.p)
         self.x = x if self.nx else ca.MX.sym("placeholder")
-        self.g, lbg, ubg = (ca.densify(ca.vec(rows)) for rows in (baked.g, baked.lbg, baked.ubg))
+        self.g, lbg, ubg = (dense(as_column(rows)) for rows in (baked.g, baked.lbg, baked.ubg))
         self.bounds = ca.Function("bounds", [self.p], [lbg, ubg])
         self.simple = find_simple_bounds(self.x, inequalities)
 

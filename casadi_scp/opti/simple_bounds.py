@@ -82,6 +82,8 @@ class SimpleBounds(Entries):
 
 def find_simple_bounds(x: ca.MX, candidates: Sequence[tuple[slice, ca.MX]]) -> SimpleBounds:
     """Looks among dense expressions, each given with its rows in g."""
+    if not candidates:
+        return SimpleBounds()
     plain = list(compress(candidates, are_plain(x, [expression for _, expression in candidates])))
     if not plain:
         return SimpleBounds()

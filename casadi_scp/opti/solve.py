@@ -94,7 +94,7 @@ class Kept:
         arguments = {"x0": x0, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg[rows], "ubg": ubg[rows]}
         with advising_on_matrices():
             instance = solver._instance(_fitting(warm, solver), arguments)
-        if duals is not None:
+        if duals is not None and duals.any():
             instance = warm_instance(solver._model, instance, call.multipliers(duals), self._outcomes.get(solver))
         token = _WATCHER.set((callback, call))
         try:

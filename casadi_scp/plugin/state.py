@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -19,8 +20,12 @@ class OptiState:
     options: dict[str, Any] = field(default_factory=dict)
     callback: Any = None  # a casadi.OptiCallback
     stats: Callable[[], dict[str, Any]] | None = None  # of the last solve, if that was ours
-    kept: Kept = field(default_factory=Kept)
     warned_of: list[str] = field(default_factory=list)  # the ignored options that the last warning listed
+
+    @cached_property
+    def kept(self) -> Kept:
+        """Made on demand, since most states belong to copies that are only read, such as `opti.debug`."""
+        return Kept()
 
 
 # Several Python objects may stand for one Opti, whose address is their hash. They own the state, since a callback
