@@ -5,6 +5,7 @@ The plugin stays registered, for the script's threads and exit handlers.
 
 from __future__ import annotations
 
+import builtins
 import os
 import sys
 from collections.abc import Sequence
@@ -53,6 +54,7 @@ def _source_of(script: str) -> bytes:
 def _execute(source: bytes, script: str, arguments: Sequence[str]) -> int:
     sys.modules["__main__"] = main = ModuleType("__main__")
     main.__file__ = path = os.path.abspath(script)
+    vars(main)["__builtins__"] = builtins  # where exec would put the module's dict
     sys.argv = [script, *arguments]
     sys.path.insert(0, os.path.dirname(os.path.realpath(script)))
     try:

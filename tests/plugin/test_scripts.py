@@ -80,6 +80,7 @@ def test_a_script_gets_its_arguments_and_neighbours_and_sets_the_exit_code(tmp_p
     ("text", "code", "words"),
     [
         ("sys.exit()", 0, ""),
+        ("sys.exit(__builtins__.len('abc'))", 3, ""),
         ("sys.exit('bad luck')", 1, "bad luck"),
         ("1 / 0", 1, "ZeroDivisionError"),
         ("1 /", 1, "SyntaxError"),
