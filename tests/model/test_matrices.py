@@ -1,5 +1,7 @@
 """Large parts of an MX model stay matrices, and give what their expansion would."""
 
+import tracemalloc
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from staged_models import assert_matches_casadi, copies_in, random_model, shooti
 
 import casadi_scp as scp
 from casadi_scp.model.degree import AFFINE, CONSTANT, GENERAL
+from casadi_scp.model.evaluator import Evaluator
 from casadi_scp.model.model import Model
 from casadi_scp.model.stages import foreign
 
@@ -104,6 +107,19 @@ def test_a_large_quadratic_program_is_taken_as_matrices_by_default():
     model = Model({"x": x, "f": ca.bilin(band, x, x), "g": band @ x})
     derivatives = model.derivatives()
     assert derivatives.quadratic and derivatives.affine and kinds_in(model) == [True] and not kinds_in(model, 0)
+
+
+def test_a_product_of_sparse_matrices_takes_memory_for_its_nonzeros_alone():
+    x, bars = ca.MX.sym("x", 1000), sparse.diags([1.0, -2.0], [0, 1], (999, 1000), "csc")
+    loads, geometry = np.linspace(1, 2, 999), ca.DM(bars)
+    model = Model({"x": x, "g": geometry @ ca.diag(x) @ geometry.T @ loads}, expand=False)
+    tracemalloc.start()
+    derivatives = model.derivatives()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 5e6 and not kinds_in(model, 0)
+    jacobian = Evaluator(derivatives, np.zeros(0)).expand(np.ones(1000)).jacobian
+    assert abs(jacobian - bars @ sparse.diags(bars.T @ loads)).max() < 1e-12
 
 
 def test_matrices_of_parameters_or_in_calls_are_constants_of_a_solve():

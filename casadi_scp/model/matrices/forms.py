@@ -16,7 +16,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from ..expressions import Expression, triplet
+from ..expressions import Expression, Indices, triplet
 from .steps import JOINS, MOVES, SPLITS
 
 _MOST_NODES = 20_000  # a graph of this many nodes is scalar code, which CasADi differentiates faster
@@ -157,7 +157,7 @@ class _Reader:
         return _total(self._new_products(first, matrix.tocsr() @ second))
 
     def _product(self, node: Expression, operands: list[Expression], slopes: list[Slope]) -> sparse.csr_matrix:
-        """vec(a b) = (I kron a) vec(b) = (b' kron I) vec(a), on the nonzeros alone."""
+        """The matrix product a b, on the nonzeros of `node`. If both depend on x, it must be a row times a column."""
         (a, b), (first, second) = operands, slopes
         if first is None and second is None:
             return _or_zero(None, node.nnz())
@@ -165,17 +165,20 @@ class _Reader:
             if node.nnz() != 1 or not (a.is_row() and a.is_dense() and b.is_column() and b.is_dense()):
                 raise _NoMatrix
             return _total(self._new_products(first, second))
-        if first is None:
-            varying, slope, matrix = b, second, _matrix(a)
-            if b.size2() > 1:
-                matrix = sparse.kron(sparse.identity(b.size2()), matrix, "csr")
-        else:
-            varying, slope, matrix = a, first, _matrix(b).T
-            if a.size1() > 1:
-                matrix = sparse.kron(matrix, sparse.identity(a.size1()), "csr")
-        # The matrix is [entry of the product, entry of the factor that varies].
-        matrix = matrix.tocsr() if node.is_dense() else matrix.tocsr()[_positions(node)]
-        return (matrix if varying.is_dense() else matrix[:, _positions(varying)]) @ slope
+        # `shares` is what each nonzero of the factor that varies adds to vec(a b), for a unit of its own.
+        height = node.size1()
+        if first is None:  # b[k, j] adds column k of a to column j
+            k, j = triplet(b.sparsity())
+            slope, shares = second, _matrix(a)[:, k].tocoo()
+            positions = j[shares.col] * height + shares.row
+        else:  # a[i, k] adds row k of b to row i
+            i, k = triplet(a.sparsity())
+            slope, shares = first, _matrix(b).T.tocsc()[:, k].tocoo()
+            positions = shares.row.astype(int) * height + i[shares.col]
+        nonzero = _nonzeros_at(node, positions)
+        is_stored = nonzero >= 0
+        entries = shares.data[is_stored], (nonzero[is_stored], shares.col[is_stored])
+        return sparse.csr_matrix(entries, (node.nnz(), k.size)) @ slope
 
 
 def _or_zero(slope: Slope, rows: int) -> sparse.csr_matrix:
@@ -234,7 +237,11 @@ def _matrix(operand: Expression) -> sparse.csc_matrix:
     return matrix
 
 
-def _positions(matrix: Expression) -> np.ndarray:
-    """Of its nonzeros in vec(matrix)."""
+def _nonzeros_at(matrix: Expression, positions: Indices) -> Indices:
+    """The nonzero at each of these positions in vec(matrix), or -1 where its pattern has none."""
+    if matrix.is_dense():
+        return positions
     rows, columns = triplet(matrix.sparsity())
-    return columns * matrix.size1() + rows
+    stored = np.append(columns * matrix.size1() + rows, matrix.numel())  # rising, with one past the end
+    nonzero = np.searchsorted(stored, positions)
+    return np.where(stored[nonzero] == positions, nonzero, -1)
