@@ -131,6 +131,51 @@ def test_running_sums_keep_their_numbers(row):
     assert_matches_casadi(Model({"x": u, "g": row(ca.cumsum(ca.sin(u)))}))
 
 
+def simulated(rate, steps):
+    unknown, states = ca.SX.sym("unknown", 2), [ca.SX(1)]
+    for k in range(steps):
+        states.append(states[-1] + rate(states[-1], unknown, k / steps) / steps)
+    return unknown, ca.vcat(states)
+
+
+def linear_fit(steps):
+    x, states = simulated(lambda state, gains, t: gains[0] * t + gains[1] - state, steps)
+    offsets = ca.SX.sym("offsets", steps + 1)
+    return {"x": ca.vertcat(x, offsets), "f": ca.sumsqr(states - offsets)}
+
+
+def limits_on_a_simulation(steps):
+    x, states = simulated(lambda state, gains, _: ca.sin(gains[0] * state) - gains[1], steps)
+    return {"x": x, "f": ca.sumsqr(x), "g": states}
+
+
+def centred_data(count):
+    x, p = ca.SX.sym("x", count), ca.SX.sym("p", count)
+    return {"x": x, "p": p, "f": ca.sumsqr(x - ca.sum1(p) / count), "g": x - ca.cumsum(p)}
+
+
+@pytest.mark.parametrize("build", [linear_fit, limits_on_a_simulation, centred_data])
+def test_a_long_sum_with_many_users_is_not_written_out_for_each(build, monkeypatch):
+    merged, summed_by_pair = [], terms.summed_by_pair
+    monkeypatch.setattr(terms, "summed_by_pair", lambda *given: merged.append(given[0].size) or summed_by_pair(*given))
+    assert_matches_casadi(Model(build(800)))
+    assert sum(merged) < 800**2 / 2
+
+
+def test_a_multiple_that_stays_whole_keeps_its_number(monkeypatch):
+    monkeypatch.setattr(terms, "_TERMS_A_SWEPT_NODE", 0)
+    x = ca.SX.sym("x", 60)
+    multiple, fraction = 3 * ca.sum1(ca.sin(x)), ca.sum1(ca.cos(x)) / 7
+    assert_matches_casadi(Model({"x": x, "f": multiple + fraction, "g": ca.vertcat(multiple, fraction)}))
+
+
+def test_squares_whose_offsets_are_products_of_parameters_need_no_stage():
+    x, p = ca.SX.sym("x", 60), ca.SX.sym("p", 60)
+    model = Model({"x": x, "p": p, "f": ca.sumsqr(x - p * p[0]) + ca.dot(p / p[1], x)})
+    assert not copies_in(model)
+    assert_matches_casadi(model)
+
+
 @pytest.mark.parametrize("seed", range(24))
 def test_any_thresholds_give_the_same_model(seed, monkeypatch):
     """Each threshold is set so that a small model takes one way or the other."""
@@ -145,6 +190,7 @@ def test_any_thresholds_give_the_same_model(seed, monkeypatch):
         (grouping, "_MOST_VARIABLES", [2, 256]),
         (calculus, "_LEAST_SWEPT_NODES", [0, 300]),
         (calculus, "_MOST_SHARED_SWEEPS", [0, 40]),
+        (terms, "_TERMS_A_SWEPT_NODE", [0, 32]),
     ):
         monkeypatch.setattr(module, name, rng.choice(values))
     assert_matches_casadi(Model(random_sums(seed)), seed)

@@ -19,7 +19,7 @@ from scipy import sparse
 from ..degree import CONSTANT
 from .chain import is_arithmetic
 from .graph import Graph
-from .records import NO_TRIPLETS, Triplets
+from .records import NO_TRIPLETS, Triplets, ranges
 from .terms import Terms, multiplied_out
 
 
@@ -32,7 +32,7 @@ class Quadratic:
 def quadratic_form(graph: Graph, terms: Terms) -> Quadratic | None:
     """The derivatives of the sum of `terms`. None unless each is constant, or a product of two factors.
 
-    A factor must be a sum of multiples of variables, of parameters and of one.
+    A factor must be a sum of numbers times variables, and of constants that a chain can compute.
     """
     products = terms[graph.degree[terms.node] > CONSTANT]
     count = len(products)
@@ -42,13 +42,18 @@ def quadratic_form(graph: Graph, terms: Terms) -> Quadratic | None:
         return None
     # Product k has the factors k and count + k. Those of a square are the same node.
     factors = Terms.of_nodes(graph.operands[products.node].T.ravel(), graph.numbers[products.node].T.ravel())
-    expanded = multiplied_out(graph, factors)
-    if graph.is_computed(expanded.node).any() or not is_arithmetic(graph, factors.node):
+    distinct, distinct_of_factor = np.unique(factors.node, return_inverse=True)
+    expanded = multiplied_out(graph, Terms(np.arange(distinct.size), distinct, np.ones(distinct.size)))
+    is_variable = graph.is_variable(expanded.node)
+    if (graph.degree[expanded.node[~is_variable]] > CONSTANT).any() or not is_arithmetic(graph, factors.node):
         return None
 
-    # One entry for each nonzero of each factor's slope.
-    slopes = expanded[graph.is_variable(expanded.node)]
-    variable, factor = graph.places_in_x(slopes.node), slopes.total
+    # From here on, arrays have an entry for each nonzero of each factor's slope.
+    distinct_slopes = expanded[is_variable]
+    starts = np.searchsorted(distinct_slopes.total, np.arange(distinct.size + 1))
+    factor, position = ranges(starts[distinct_of_factor], np.diff(starts)[distinct_of_factor])
+    slopes = distinct_slopes[position]
+    variable = graph.places_in_x(slopes.node)
     partner = (factor + count) % (2 * count)
     weighted_slope = products.weight[factor % count] * slopes.weight
 

@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from ..degree import AFFINE
+from ..degree import AFFINE, CONSTANT
 from ..expressions import Indices, Vector
 from .graph import NUMBER, Graph
 from .links import Links, are_sums, dissolved, links_of_sums
@@ -24,6 +24,7 @@ RESIDUAL, OBJECTIVE, FIRST_ROW = -1, 0, 1
 
 _SMALL_FACTOR = 32  # size of a formula that every term of a sum can afford to repeat
 _LONG_SUM = 8  # terms
+_TERMS_A_SWEPT_NODE = 32  # that can be multiplied out while CasADi sweeps one node in one variable
 
 
 @dataclass(frozen=True)
@@ -45,11 +46,15 @@ class Terms(Records):
 
 
 def multiplied_out(graph: Graph, terms: Terms, may_open: NDArray[np.bool_] | None = None) -> Terms:
-    """The same totals, merged, in which no node is a weighted sum. Nodes outside `may_open` stay whole."""
+    """The same totals, merged, with their weighted sums opened.
+
+    Nodes outside `may_open` stay whole. So does a sum with several users, if it is constant, or if differentiating
+    such sums is cheaper than opening them.
+    """
     is_open = are_sums(graph) if may_open is None else are_sums(graph) & may_open
     with np.errstate(all="ignore"):  # a weight that is not finite stays so
         terms, shared = _with_private_sums_opened(graph, terms, is_open)
-        return _with_shared_sums_opened(graph, terms, is_open, shared).merged()
+        return _with_shared_sums_opened(graph, terms, is_open & (graph.degree > CONSTANT), shared).merged()
 
 
 def _with_private_sums_opened(graph: Graph, terms: Terms, is_open: NDArray[np.bool_]) -> tuple[Terms, Links]:
@@ -68,30 +73,39 @@ def _with_private_sums_opened(graph: Graph, terms: Terms, is_open: NDArray[np.bo
 
 
 def _with_shared_sums_opened(graph: Graph, terms: Terms, is_open: NDArray[np.bool_], shared: Links) -> Terms:
-    """Opens the deepest formulas first. All paths to a sum have then been merged, so each total opens it once."""
-    finished = []
-    while (is_sum := is_open[terms.node]).any():
-        finished.append(terms[~is_sum])
-        sums = terms[is_sum]
+    """Opens the deepest formulas first. All paths to a sum have then been merged, so each total opens it once.
+
+    The work grows with the totals, and that of CasADi's sweeps with the variables. A long simulation with a few
+    unknowns has far more of the first, so `terms` come back as they are once the sweeps would have been cheaper.
+    """
+    if not is_open[terms.node].any():
+        return terms
+    n_variables = np.count_nonzero(graph.is_variable(graph.below(shared.user)))
+    budget = _TERMS_A_SWEPT_NODE * len(graph) * max(1, int(n_variables))  # the terms that may still be handled
+    n_links = np.bincount(shared.user, minlength=len(graph))  # [node], as the next
+    first_link = np.cumsum(n_links) - n_links
+
+    pending, finished = terms, []
+    while (is_sum := is_open[pending.node]).any():
+        finished.append(pending[~is_sum])
+        sums = pending[is_sum]
         depth = graph.depth[sums.node]
         is_deepest = depth == depth.max()
-        terms = sums[~is_deepest].followed_by(_substituted(sums[is_deepest].merged(), shared))
-    return terms.followed_by(*finished)
-
-
-def _substituted(terms: Terms, links: Links) -> Terms:
-    """Replaces the node of each term by its links, which are sorted by user."""
-    starts = np.searchsorted(links.user, terms.node)
-    stops = np.searchsorted(links.user, terms.node, "right")
-    term, link = ranges(starts, stops - starts)
-    return Terms(terms.total[term], links.operand[link], terms.weight[term] * links.weight[link])
+        deepest, waiting = sums[is_deepest].merged(), sums[~is_deepest]
+        budget -= len(waiting) + int(n_links[deepest.node].sum())
+        if budget < 0:
+            return terms
+        term, link = ranges(first_link[deepest.node], n_links[deepest.node])
+        opened = Terms(deepest.total[term], shared.operand[link], deepest.weight[term] * shared.weight[link])
+        pending = waiting.followed_by(opened)
+    return pending.followed_by(*finished)
 
 
 def with_factors_spread(graph: Graph, terms: Terms) -> Terms:
     """Turns T (a + b + ...) into T a + T b + ..., and (a + b + ...) / T likewise, so that the terms may repeat.
 
-    `terms` are multiplied out, so no T is a number. The new products are appended to the graph. An affine part of the
-    sum stays whole: it has no curvature to share, and T (p - q) keeps digits that T p - T q loses.
+    T is no number. The new products are appended to the graph. An affine part of the sum stays whole: it has no
+    curvature to share, and T (p - q) keeps digits that T p - T q loses.
     """
     candidates, sum_side = _lone_products(graph, terms.node)
     if not candidates.size:
@@ -120,7 +134,8 @@ def _lone_products(graph: Graph, nodes: Indices) -> tuple[Indices, Indices]:
     operation, sizes = graph.operation[nodes], graph.size[graph.operands[nodes]]  # sizes: [node, side]
     large_side = np.where(operation == ca.OP_DIV, 0, sizes.argmax(axis=1))
     each = np.arange(nodes.size)
-    is_product = (operation == ca.OP_MUL) | (operation == ca.OP_DIV)
+    has_number = (graph.operands[nodes] == NUMBER).any(axis=1)
+    is_product = ((operation == ca.OP_MUL) | (operation == ca.OP_DIV)) & ~has_number
     is_lopsided = (sizes[each, large_side] > _SMALL_FACTOR) & (sizes[each, 1 - large_side] <= _SMALL_FACTOR)
     shape = graph.shape[nodes]
     is_lone = np.bincount(shape)[shape] < _LONG_SUM
