@@ -264,6 +264,19 @@ def test_a_table_among_rows_that_were_shuffled_or_sparse():
     assert_matches_casadi(model)
 
 
+def test_many_slices_of_one_column_with_a_table_share_it():
+    x, grid = ca.MX.sym("x", 60), np.linspace(-2, 2, 9)
+    spline = ca.interpolant("spline", "bspline", [grid], np.sin(grid))
+    column = ca.vcat([row for entry in ca.vertsplit(x) for row in (spline(entry), entry**2)])
+    model, built = Model({"x": x, "g": ca.vcat([column[[k + 1, k]] for k in range(0, 120, 2)])}), []
+    eval_mx = ca.MX.eval_mx
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ca.MX, "eval_mx", lambda node, operands: built.append(len(operands)) or eval_mx(node, operands))
+        model.derivatives()
+    assert 0 < built.count(120) <= 3
+    assert_matches_casadi(model)
+
+
 def test_rows_beside_a_call_are_kept_where_casadi_does_not_simplify():
     a, x = ca.SX.sym("a"), ca.SX.sym("x", 2)
     opaque = ca.Function("opaque", [a], [ca.sin(a)], {"never_inline": True})

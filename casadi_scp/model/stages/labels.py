@@ -96,36 +96,46 @@ class MatrixLabels:
                 self._labels[k] = held.pop() if len(held) == 1 else _MIXED
             elif step.operation == ca.OP_OUTPUT:
                 self._pieces[step.port].append(_Piece(step.operands[0], step.node.dep(0)))
-        self._entries_of_pieces = [[*map(self._entry_labels, pieces)] for pieces in self._pieces]
+        self._entries_of_pieces = [*map(self._entry_labels, self._pieces)]
         self.entries = [np.concatenate([np.zeros(0, dtype=int), *own]) for own in self._entries_of_pieces]
 
     def plain(self, output: int) -> Expression:
-        return ca.vcat([ca.MX(0, 1), *(self._only(piece, [PLAIN]) for piece in self._pieces[output])])
+        return ca.vcat([ca.MX(0, 1), *self._only(self._pieces[output], [PLAIN])])
 
     def rows(self, output: int, labels: list[int]) -> Rows:
-        columns = [ca.MX(0, 1)]
+        pieces, places = [], []  # those with a wanted entry, and the places of such entries in each
         for piece, entries in zip(self._pieces[output], self._entries_of_pieces[output], strict=True):
-            if self._labels[piece.step] in labels:
-                columns.append(nonzeros(piece.node))
-            elif self._labels[piece.step] == _MIXED and (places := np.flatnonzero(np.isin(entries, labels))).size:
-                columns.append(nonzeros(self._only(piece, labels), places))
-        return Rows(ca.vcat(columns), np.flatnonzero(np.isin(self.entries[output], labels)))
+            if (own := self._labels[piece.step]) in labels:
+                pieces.append(piece)
+                places.append(np.arange(entries.size))
+            elif own == _MIXED and (wanted := np.flatnonzero(np.isin(entries, labels))).size:
+                pieces.append(piece)
+                places.append(wanted)
+        values = ca.vcat([ca.MX(0, 1), *map(nonzeros, self._only(pieces, labels), places)])
+        return Rows(values, np.flatnonzero(np.isin(self.entries[output], labels)))
 
-    def _entry_labels(self, piece: _Piece) -> Indices:
+    def _entry_labels(self, pieces: list[_Piece]) -> list[Indices]:
         """Labels pass through the moves as numbers, which are shifted so that zero is the label of added zeros."""
-        if (label := self._labels[piece.step]) != _MIXED:
-            return np.full(piece.node.nnz(), label)
+        entries = [np.full(piece.node.nnz(), self._labels[piece.step]) for piece in pieces]
+        mixed = [k for k, piece in enumerate(pieces) if self._labels[piece.step] == _MIXED]
+        if not mixed:
+            return entries
         shift = self._label_of_zeros
-        marks = self._rebuilt(piece, lambda node, label: ca.MX(ca.DM(node.sparsity(), label - shift)))
-        return np.array(ca.evalf(marks).nonzeros(), dtype=int) + shift
+        marks = self._rebuilt([pieces[k] for k in mixed], lambda node, own: ca.MX(ca.DM(node.sparsity(), own - shift)))
+        for k, values in zip(mixed, ca.Function("marks", [], marks).call([]), strict=True):
+            entries[k] = np.array(values.nonzeros(), dtype=int) + shift
+        return entries
 
-    def _only(self, piece: _Piece, labels: Container[int]) -> Expression:
-        """The nonzeros of a piece, with zeros for those of other labels."""
-        return self._rebuilt(piece, lambda node, label: node if label in labels else ca.MX.zeros(node.sparsity()))
+    def _only(self, pieces: list[_Piece], labels: Container[int]) -> list[Expression]:
+        """The nonzeros of each piece, with zeros for those of other labels."""
+        return self._rebuilt(pieces, lambda node, label: node if label in labels else ca.MX.zeros(node.sparsity()))
 
-    def _rebuilt(self, piece: _Piece, replacement: Callable[[Expression, int], Expression]) -> Expression:
-        """The nonzeros of a piece, in which replacement(node, label) stands for each topmost node of one label."""
-        mixed, pending = set(), [piece.step]
+    def _rebuilt(self, pieces: list[_Piece], replacement: Callable[[Expression, int], Expression]) -> list[Expression]:
+        """The nonzeros of each piece, in which replacement(node, label) stands for each topmost node of one label.
+
+        A mixed node is built once, however many pieces are cut from it.
+        """
+        mixed, pending = set(), [piece.step for piece in pieces]
         while pending:
             if self._labels[k := pending.pop()] == _MIXED and k not in mixed:
                 mixed.add(k)
@@ -139,4 +149,4 @@ class MatrixLabels:
             node = self._steps[k].node
             operands = [version(operand, node.dep(i)) for i, operand in enumerate(self._steps[k].operands)]
             built[k] = ca.project(node.eval_mx(operands)[0], node.sparsity())
-        return nonzeros(version(*piece))
+        return [nonzeros(version(*piece)) for piece in pieces]
