@@ -7,10 +7,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..errors import ModelError
+from .expressions import Indices
 
 _ADDRESSABLE = 8 * 2**31  # the runtime indexes its doubles with 32-bit integers
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _BYTES_A_VARIABLE, _BYTES_A_ROW, _BYTES_AN_ENTRY = 900, 400, 140  # the peaks of setting up linear programs
+_BYTES_A_PAIR = 16  # in the Newton matrix and its factor
 _SMALLER_CONES = "Use smaller cones, or let each depend on fewer variables."
 
 
@@ -27,6 +29,13 @@ def require_room_for_model(variables: int, rows: int, entries: int = 0) -> None:
     """CasADi ends the process when it runs out of memory, so this comes before any graph of that size is built."""
     size = _BYTES_A_VARIABLE * variables + _BYTES_A_ROW * rows + _BYTES_AN_ENTRY * entries
     require_memory(size, f"setting up {variables:,} variables and {rows:,} rows", "Use a smaller problem.")
+
+
+def require_room_for_products(first: Indices, second: Indices) -> None:
+    """For products of two affine factors, with these numbers of variables. Each pair has an entry in the Hessian."""
+    entries = int((first.astype(int) * second).max(initial=0))
+    advice = "Give the long sum a variable of its own, and tie the two by an equation."
+    require_memory(_BYTES_A_PAIR * entries, f"a product in f that couples {entries:,} pairs of variables", advice)
 
 
 def _memory_limit() -> int:

@@ -187,3 +187,10 @@ def test_a_problem_too_large_for_memory_is_refused_with_the_estimate(monkeypatch
     x = ca.MX.sym("x", 120 * 121 // 2)
     with pytest.raises(scp.ModelError, match=r"too large: .* about \d.* GB"):
         scp.Solver({"x": x, "f": ca.sum1(x), "G": x}, [scp.PSD(120)])
+
+
+@pytest.mark.parametrize(("kind", "expand"), [(ca.SX, None), (ca.MX, False)])
+def test_the_square_of_too_long_a_sum_is_refused_before_its_hessian_is_built(kind, expand, monkeypatch):
+    monkeypatch.setattr(memory, "_ADDRESSABLE", 2**27)
+    x = kind.sym("x", 3000)
+    refused("Give the long sum a variable of its own", scp.Solver, {"x": x, "f": ca.sum1(x) ** 2}, expand=expand)

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from ..expressions import Expression, Indices, triplet
+from ..memory import require_room_for_products
 from .steps import JOINS, MOVES, SPLITS
 
 _MOST_NODES = 20_000  # a graph of this many nodes is scalar code, which CasADi differentiates faster
@@ -48,6 +49,7 @@ def quadratic_hessian(x: Expression, p: Expression, terms: Expression) -> sparse
         return None
     weights = np.bincount(slope.indices, slope.data, reader.columns)[n:]  # of each z in the sum of all terms
     left, right = (_widened(_stacked(factors), n) for factors in (reader.left, reader.right))
+    require_room_for_products(np.diff(left.indptr), np.diff(right.indptr))
     half = left.T @ right.multiply(weights[:, None]).tocsr()
     return _entries(sparse.triu(half + half.T))
 

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from ..degree import CONSTANT
+from ..memory import require_room_for_products
 from .chain import is_arithmetic
 from .graph import Graph
 from .records import NO_TRIPLETS, Triplets, ranges
@@ -48,10 +49,13 @@ def quadratic_form(graph: Graph, terms: Terms) -> Quadratic | None:
     if (graph.degree[expanded.node[~is_variable]] > CONSTANT).any() or not is_arithmetic(graph, factors.node):
         return None
 
-    # From here on, arrays have an entry for each nonzero of each factor's slope.
     distinct_slopes = expanded[is_variable]
     starts = np.searchsorted(distinct_slopes.total, np.arange(distinct.size + 1))
-    factor, position = ranges(starts[distinct_of_factor], np.diff(starts)[distinct_of_factor])
+    lengths = np.diff(starts)[distinct_of_factor]  # [factor]
+    require_room_for_products(lengths[:count], lengths[count:])
+
+    # From here on, arrays have an entry for each nonzero of each factor's slope.
+    factor, position = ranges(starts[distinct_of_factor], lengths)
     slopes = distinct_slopes[position]
     variable = graph.places_in_x(slopes.node)
     partner = (factor + count) % (2 * count)
