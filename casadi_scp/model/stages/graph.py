@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
@@ -38,6 +40,7 @@ class Graph:
 
     def __init__(self, function: ca.Function) -> None:
         """`function` is SX, takes (x, p), has dense outputs and calls no other."""
+        self._function = function
         self.n, self.n_p = function.nnz_in(0), function.nnz_in(1)
         self.leaves = 1 + self.n + self.n_p
         tape = read_tape(function)
@@ -57,8 +60,6 @@ class Graph:
         result_steps = makers[tape.output_steps(), 0]
         self.results, self.result_numbers = node_of_step[result_steps], number_of_step[result_steps]
 
-        self._leaf_expressions = ca.vcat([ca.SX(1), *function.sx_in()])
-        self._step_expressions = function.instructions_sx()
         self._shape_of_node = [_NUMBER_SHAPE] + [_VARIABLE_SHAPE] * self.n + [_PARAMETER_SHAPE] * self.n_p
         self._shape_of_formula: dict[tuple[int, int, int], int] = {}  # by its operation and its operands' shapes
         self._traits_of_shape: list[_Traits] = [(CONSTANT, 0, 1), (AFFINE, 0, 1), (CONSTANT, 0, 1)]
@@ -117,6 +118,14 @@ class Graph:
                 return column
         positions = np.concatenate([np.flatnonzero(is_chosen) for is_chosen, _ in pieces])
         return nonzeros(ca.vcat([column for _, column in pieces]), np.argsort(positions))
+
+    @cached_property
+    def _leaf_expressions(self) -> Expression:
+        return ca.vcat([ca.SX(1), *self._function.sx_in()])
+
+    @cached_property
+    def _step_expressions(self) -> Expression:
+        return self._function.instructions_sx()
 
     def _operand_expressions(self, nodes: Indices, side: int) -> Expression:
         operands = self.operands[nodes, side]

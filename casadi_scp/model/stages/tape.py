@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..expressions import Indices, Vector
 from ..serialisation import serialised
 
-_FEW = 25  # instructions that cost less to ask for than to serialise
+_FEW = 50  # instructions that cost less to ask for than to serialise
 _SAMPLES = 5
 _STEP_BYTES = 16
 
