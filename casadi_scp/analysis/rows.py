@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ..algebra import Albert, Cone, Hermitian, Nonnegative, Product
+from ..algebra import Cone, Hermitian, Nonnegative, Product
 from ..algebra.arrays import EPSILON
 from ..model.evaluator import Expansion
 from ..model.expressions import Indices, Vector
@@ -140,7 +140,7 @@ def _find_blocks(model: Model) -> tuple[Product, Indices, Mask]:
 
 def _diagonal_blocks(cone: Cone, vanishes: Mask) -> list[tuple[Cone, Indices]]:
     """The cone and the coordinates of each block that a matrix falls into, given the entries that are always zero."""
-    if not isinstance(cone, Hermitian) or isinstance(cone, Albert) or not vanishes.any():
+    if not isinstance(cone, Hermitian) or cone.parts == 8 or not vanishes.any():  # octonions have one order
         return [(cone, np.arange(cone.dim))]
     _, row, column = cone.entries
     links = sparse.coo_matrix((np.ones((~vanishes).sum()), (row[~vanishes], column[~vanishes])), (cone.order,) * 2)
@@ -148,5 +148,5 @@ def _diagonal_blocks(cone: Cone, vanishes: Mask) -> list[tuple[Cone, Indices]]:
     (inside,) = np.nonzero(block_of[row] == block_of[column])
     owner = block_of[row[inside]]
     coordinates = np.split(inside[np.argsort(owner, kind="stable")], np.cumsum(np.bincount(owner))[:-1])
-    field: Any = type(cone)
-    return [(field(order), each) for order, each in zip(np.bincount(block_of).tolist(), coordinates, strict=True)]
+    cones = [Hermitian(order, cone.parts) for order in np.bincount(block_of).tolist()]
+    return list(zip(cones, coordinates, strict=True))

@@ -107,7 +107,7 @@ class ScaledProblem:
     def expand(self, x: Vector, multipliers: Vector, weight: float) -> Expansion:
         """With the Hessian of the Lagrangian, in which f has this `weight`."""
         y = self.scatter(multipliers) / self.scaling.objective
-        return self._evaluator.expand(x * self.scaling.x_unit, y, weight)
+        return self._user_rows.without_curvature_on_bounds(self._evaluator.expand(x * self.scaling.x_unit, y, weight))
 
     def point(self, x: Vector, penalty: Penalty, predicted: Vector) -> Point | None:
         """Where a step leads. None where the model or a derivative is not finite."""

@@ -96,7 +96,7 @@ class Progress:
         self.units, self._start_f, self._horizon = units, start.f, max(_HORIZON, _HORIZON_OVER_DATA * data.max())
 
     def candidate(self, x: Vector, multipliers: Vector) -> Candidate:
-        expansion = self._evaluator.expand(x, multipliers[x.size :])
+        expansion = self.rows.without_curvature_on_bounds(self._evaluator.expand(x, multipliers[x.size :]))
         return Candidate(expansion, multipliers, assess(self.rows, expansion, multipliers))
 
     def certify(self, x: Vector, multipliers: Vector) -> Candidate:

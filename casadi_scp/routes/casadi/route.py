@@ -103,13 +103,17 @@ class _Solve:
     def _fit_units(self) -> Units | None:
         return units_at_start(self._rows, self._instance.x0, self._evaluator)
 
+    def _expand(self, x: Vector) -> Expansion:
+        """With the Hessian of f. x is in the user's units."""
+        return self._rows.without_curvature_on_bounds(self._evaluator.expand(x))
+
     def _x0_inside(self, x_unit: Vector | float, margin: float) -> Vector:
         """In the user's units."""
         lower, upper = (bound[: self._rows.n] / x_unit for bound in (self._rows.lower, self._rows.upper))
         return x_unit * inside_bounds(self._instance.x0 / x_unit, lower, upper, margin)
 
     def _cold_start(self, units: Units) -> Expansion | None:
-        starts = (self._evaluator.expand(self._x0_inside(units.x, margin)) for margin in _COLD_MARGINS)
+        starts = (self._expand(self._x0_inside(units.x, margin)) for margin in _COLD_MARGINS)
         return next((start for start in starts if start.is_finite), None)
 
     def _begin(self, start: Expansion, units: Units) -> bool:
@@ -122,7 +126,7 @@ class _Solve:
     def _run_warm(self, units: Units, multipliers: Vector) -> str:
         """The first mu and epsilon shrink with the error of the start. Divergence is left to the cold run to judge."""
         options, progress = self._options, self._progress
-        start = self._rows.without_curvature_on_bounds(self._evaluator.expand(self._x0_inside(1.0, 0.0)))
+        start = self._expand(self._x0_inside(1.0, 0.0))
         if not start.is_finite:
             return "stalled"
         if not self._begin(start, units):
@@ -152,7 +156,7 @@ class _Solve:
                 break
             self._has_recovered = True
             if feasible := restoration.find_feasible_point(search.last.expansion, start):
-                origin, rho = self._evaluator.expand(feasible.expansion.x), _RETRY_FACTOR * rho
+                origin, rho = self._expand(feasible.expansion.x), _RETRY_FACTOR * rho
             elif restoration.has_proof:
                 break
             else:
@@ -176,7 +180,7 @@ class _Solve:
         solution, unit = progress.best, problem.scaling.x_unit
         if solution is None or not is_saddle(problem, solution):
             return "solved"
-        start = self._evaluator.expand(unit * problem.nudged(solution.expansion.x / unit, _SADDLE_NUDGE))
+        start = self._expand(unit * problem.nudged(solution.expansion.x / unit, _SADDLE_NUDGE))
         if not start.is_finite or len(progress.history) > self._options.max_iter:
             return "solved"
         progress.holds_saddle = True

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from route_problems import CASADI_ROUTES, PROBLEMS
 
 import casadi_scp as scp
+from casadi_scp.algebra import Hermitian
 
 INF = np.inf
 EPOCH = 1.7e9
@@ -137,3 +138,16 @@ def test_an_earlier_solve_far_away_does_not_loosen_solved(route):
     warm = solver(p=1, ubg=0, warm=solver(p=1e4, ubg=0))
     assert warm.success
     assert_allclose(warm.x, solver(p=1, ubg=0).x, atol=1e-6)
+
+
+def test_a_variable_may_be_fixed_where_its_curvature_is_infinite(route):
+    sol = scp.solve({"x": xy, "f": x**1.5 + (y - x - 2) ** 2}, [scp.soc(1, y)], lbx=0, ubx=[0, 9], **route)
+    assert sol.success
+    assert_allclose(sol.x, [0, 1], atol=1e-7)
+
+
+@pytest.mark.parametrize(("order", "parts"), [(3, 1), (3, 2), (3, 8)])
+def test_a_matrix_cone_given_by_its_order_and_parts_may_have_zero_entries(route, order, parts):
+    cone = Hermitian(order, parts)
+    sol = scp.solve({"x": x, "f": x, "G": ca.DM(cone.identity()) * (x - 1)}, [cone], **route)
+    assert sol.success and sol.x[0] == pytest.approx(1)
