@@ -22,7 +22,7 @@ _WIDEST = 1e3  # a variable's unit is at most this many times its size
 _SHARE = 1e-3  # of the largest work, for a variable's size to count as typical
 _BALANCING_PASSES = 12
 _PRIMAL_SHIFT, _DUAL_SHIFT = 1e-11, 1e-12  # give a singular KKT matrix factors
-_SPECK = 1e-20
+_SPECK, _SPECK_SHARE = 1e-20, 1e-15  # the second is of a block's norm, so that rounding does not absorb it
 
 
 @dataclass(frozen=True)
@@ -59,13 +59,14 @@ class StandardForm:
         self.model = model
         with SYMBOLIC_WORK:
             self._evaluator = Evaluator(model.exact_derivatives(), instance.p)
-        source, sign, bound, self.equalities = _list_rows(Rows(model, instance))
+        self._user_rows = Rows(model, instance)
+        source, sign, bound, self.equalities = _list_rows(self._user_rows)
         sides = slice(self.equalities, source.size - model.cone.dim)
         self._source, self.cone = source, Product([Nonnegative(sides.stop - sides.start), *model.cone.cones])
 
         # In the user's units.
         signed = sparse.csr_matrix((sign, (np.arange(source.size), source)), (source.size, model.n + model.m))
-        point = self._evaluator.expand(outcome.x, outcome.multipliers[model.n :])
+        point = self._expand(outcome.x, outcome.multipliers[model.n :])
         rows = signed @ values_of(point) - sign * bound
         duals = -(signed @ outcome.multipliers)
         duals[sides] = duals[sides].clip(min=0)  # a row's one multiplier belongs to one of its sides
@@ -84,11 +85,16 @@ class StandardForm:
         self.bound_selection = sparse.csr_matrix(((sign * weights)[bounded], places), (source.size, 2 * n_bounded))
 
     def at(self, x: Vector, duals: Vector) -> Point:
-        return self._scaled(self._evaluator.expand(self.x_unit * x, self.multipliers(duals)[self.model.n :]), duals)
+        """The point with these duals, and with the x that is nearest to this one within its bounds."""
+        return self._scaled(self._expand(self.user_x(x), self.multipliers(duals)[self.model.n :]), duals)
+
+    def user_x(self, x: Vector) -> Vector:
+        """x in the user's units and within its bounds, beyond which the model may be undefined."""
+        return (self.x_unit * x).clip(self._user_rows.lower[: x.size], self._user_rows.upper[: x.size])
 
     def derivatives(self, x: Vector) -> tuple[Vector, sparse.csc_matrix]:
         """The gradient of f and the Jacobian of c, in the user's units."""
-        point = self._evaluator.expand(self.x_unit * x)
+        point = self._evaluator.expand(self.user_x(x))
         return point.gradient, point.jacobian
 
     def multipliers(self, duals: Vector) -> Vector:
@@ -104,17 +110,21 @@ class StandardForm:
         products = self.cone.product(self.in_cone(point.duals), self.in_cone(point.rows))
         return np.r_[point.gradient - point.jacobian.T @ point.duals, point.rows[: self.equalities], products]
 
-    def linearize(self, point: Point, G: Vector, sigma: Vector) -> tuple[ShiftedSystem, sparse.csr_matrix]:
+    def linearize(
+        self, point: Point, G: Vector, sigma: Vector, overlap_damping: float = 0.0
+    ) -> tuple[ShiftedSystem, sparse.csr_matrix]:
         """The Jacobian of `residual` in (x, duals), and that of its lower part in the rows, at this G and sigma.
 
         The first is [H, -J'; L(sigma) J, L(G)], where L(u) is the matrix of v -> u∘v. On the equalities, L(sigma) is 1
-        and L(G) is 0. The second is L(sigma).
+        and L(G) is 0. The second is L(sigma). `overlap_damping` adds to the shift of the overlap variables.
         """
         in_rows = multiplication(self.cone, sigma, np.ones(self.equalities))
         # Where G and sigma both vanish, the speck leaves the constraint inactive instead of undetermined.
-        in_duals = multiplication(self.cone, G + _SPECK * self.cone.identity(), np.zeros(self.equalities))
+        speck = (_SPECK + _SPECK_SHARE * self.cone.block_norms(G)).repeat(self.cone.block_sizes)
+        in_duals = multiplication(self.cone, G + speck * self.cone.identity(), np.zeros(self.equalities))
         matrix = sparse.bmat([[point.hessian, -point.jacobian.T], [in_rows @ point.jacobian, in_duals]], "csr")
-        shift = sparse.block_diag([_PRIMAL_SHIFT * sparse.identity(point.x.size), _DUAL_SHIFT * in_rows], "csr")
+        primal_shift = _PRIMAL_SHIFT + overlap_damping * (np.arange(point.x.size) >= self.model.n_user)
+        shift = sparse.block_diag([diagonal(primal_shift), _DUAL_SHIFT * in_rows], "csr")
         return ShiftedSystem(matrix, shift), in_rows
 
     def describe(self, eigenvalue: int) -> str:
@@ -124,6 +134,10 @@ class StandardForm:
         # Eigenvalue k of an orthant is its row k. For any other cone, each of its rows gives the same name.
         row = int(self._source[self.equalities + self.cone.offsets[factor] + eigenvalue - firsts[factor]])
         return f"the bound on x[{row}]" if row < self.model.n else self.model.describe_block(row - self.model.n)
+
+    def _expand(self, x: Vector, y: Vector) -> Expansion:
+        """In the user's units. `y` holds the multipliers of c."""
+        return self._user_rows.without_curvature_on_bounds(self._evaluator.expand(x, y))
 
     def _scaled(self, point: Expansion, duals: Vector) -> Point:
         x_unit = diagonal(self.x_unit)

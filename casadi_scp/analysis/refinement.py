@@ -24,6 +24,7 @@ _NEAR = 1e-3  # the certificate's error up to which a point counts as near a sol
 _EXACT, _CONVERGED = 1e-12, 1e-9  # residuals of the KKT equations: no step can lower it, and derivatives can rest on it
 _MOST_GROWTH = 100.0  # of that residual, in one step
 _SHORT_OF_BOUND = 0.999
+_OVERLAP_DAMPING = 1e-4  # a curvature that holds the overlaps where the equations leave them open
 _SAFETY = 4.0  # a number counts only by what it has beyond this many times its uncertainty
 NEGLIGIBLE = 1e-9  # an eigenvalue, in the units of the form
 
@@ -69,35 +70,60 @@ class Refinement:
         return list(dict.fromkeys(map(self.form.describe, np.flatnonzero(~self.inactive & ~self.binding).tolist())))
 
     def complementary_pair(self) -> tuple[Vector, Vector]:
-        """G and sigma, with exact zeros for the eigenvalues that are known to vanish."""
+        """G and sigma, with exact zeros for the eigenvalues that are known to vanish.
+
+        The other eigenvalues of G are at least NEGLIGIBLE. Where both of a pair are only rounding, their ratio would
+        otherwise decide the derivative. The constraint then counts as inactive.
+        """
         cone, in_cone = self.form.cone, self.form.in_cone
-        G = cone.spectral_map(in_cone(self.point.rows), lambda values: values.clip(min=0) * ~self.binding)
+        G = cone.spectral_map(in_cone(self.point.rows), lambda values: values.clip(min=NEGLIGIBLE) * ~self.binding)
         sigma = cone.spectral_map(-in_cone(self.point.duals), lambda values: -values.clip(max=0) * ~self.inactive)
         return G, sigma
 
     def _iterate(self) -> None:
-        """Newton's method. Its matrix takes G and sigma inside their cone, which keeps it on the right branch."""
-        form, n = self.form, self.point.x.size
+        """Newton's method, until the pairs are decided or a step does harm."""
+        model = self.form.model
         for _ in range(_MOST_STEPS):
-            point = self.point
-            G, sigma = (form.cone.project(form.in_cone(part)) for part in (point.rows, point.duals))
-            step = form.linearize(point, G, sigma)[0].solve_shifted(-form.residual(point))
-            if not np.isfinite(step).all():
+            point, trial = self.point, self._newton_point(0.0)
+            if model.n_user < model.n and not (trial and self._is_sound(trial)):
+                trial = self._newton_point(_OVERLAP_DAMPING)
+            if trial is None:
                 return
-            trial = form.at(point.x + step[:n], point.duals + step[n:])
-            if not trial.finite:  # the model may be undefined on a bound itself
-                trial = form.at(point.x + _SHORT_OF_BOUND * step[:n], point.duals + _SHORT_OF_BOUND * step[n:])
-            if not trial.finite:
-                return
-            if self._error_at(trial) > max(_MOST_GROWTH * self.error, _CONVERGED):
+            if not self._is_sound(trial):
                 # No multiplier may exist. A short step still shows how far x is from its limit.
-                if np.abs(step[:n]).max() <= 1:
+                if np.abs(trial.x - point.x).max() <= 1:
                     self.neighbour = trial
                 return
             self._move(point, trial)
             is_decided = (self.inactive | self.binding).all()
             if self.error <= _EXACT and (is_decided or self._error_at(point) <= _EXACT):
                 return
+
+    def _newton_point(self, overlap_damping: float) -> Point | None:
+        """Where a step leads, if that is finite. Its matrix takes G and sigma inside their cone, the right branch."""
+        form, point, n = self.form, self.point, self.point.x.size
+        G, sigma = (form.cone.project(form.in_cone(part)) for part in (point.rows, point.duals))
+        step = form.linearize(point, G, sigma, overlap_damping)[0].solve_shifted(-form.residual(point))
+        if not np.isfinite(step).all():
+            return None
+        # The model may be undefined on a bound itself.
+        trials = (form.at(point.x + t * step[:n], point.duals + t * step[n:]) for t in (1.0, _SHORT_OF_BOUND))
+        return next((trial for trial in trials if trial.finite), None)
+
+    def _is_sound(self, trial: Point) -> bool:
+        """Whether the step to `trial` keeps the residual small, and the overlaps of split matrices from straying.
+
+        The equations also hold at a negative eigenvalue whose partner is zero. Overlaps need not be unique, so rounding
+        can send them far that way. A sound step leaves a cone by no more than about its length in the other unknowns.
+        """
+        point, n_user = self.point, self.form.model.n_user
+        allowed = max(_MOST_GROWTH * self.error, _CONVERGED)
+        if self._error_at(trial) > allowed:
+            return False
+        if n_user == point.x.size:
+            return True
+        length = np.abs(np.r_[(trial.x - point.x)[:n_user], trial.duals - point.duals]).max()
+        return bool(-np.min(self._pairs(trial)) <= max(allowed, _SAFETY * length))
 
     def _move(self, before: Point, point: Point) -> None:
         """An eigenvalue is positive at the solution if it has settled, and is well above its partner."""

@@ -46,7 +46,7 @@ class Sensitivity:
         form, point = refinement.form, refinement.point
         self._model = model = form.model
         n, x_unit = model.n, diagonal(form.x_unit)
-        self._at = form.x_unit * point.x, refinement.p, form.multipliers(point.duals)  # x, p and multipliers
+        self._at = form.user_x(point.x), refinement.p, form.multipliers(point.duals)  # x, p and multipliers
         self._system, in_rows = form.linearize(point, *refinement.complementary_pair())
 
         # In the user's units: the Jacobians of the Lagrangian's gradient, c and f in p, and of f and c in x.
@@ -127,6 +127,8 @@ class Sensitivity:
             doubts.append("the active constraints are dependent, and a change in p pulls them apart")
         if not doubts and not refinement.converged and not is_harmless:
             doubts.append("the KKT system is singular or nearly so, since Newton's method does not converge on it")
+        if doubts and is_split:
+            doubts.append("a split matrix is judged by its cliques, and chordal=False judges the whole")
         return doubts
 
     def _ignores_weak_pairs(self, refinement: Refinement, force: Vector, direction: Vector) -> bool:

@@ -180,3 +180,20 @@ def test_warns_where_there_is_no_derivative(f, cones, arguments, reason, method)
     with pytest.warns(scp.DerivativeWarning, match=reason) as caught:
         assert sol.sensitivity().shape == (3, 3)
     assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize("cone", [scp.soc(X[2], X[:2]), scp.psd(SQUARE), scp.soc(P[2], P[:2])], ids=["soc", "psd", "p"])
+def test_a_point_exactly_on_a_cones_edge_has_a_one_sided_derivative(cone):
+    edge = [1, 1, 1] if cone.kind == "psd" else [1, 0, 1]
+    sol = scp.solve({"x": X, "p": P, "f": NEAREST}, [cone], p=edge, x0=edge, lam_x0=0)
+    with pytest.warns(scp.DerivativeWarning, match=r"strict complementarity fails at cones\[0\] \(\w+\)\.$"):
+        np.testing.assert_allclose(sol.sensitivity(), np.eye(3), atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["ipm", "al"])
+@pytest.mark.parametrize("width", [0, 9])
+def test_infinite_curvature_on_a_bound_leaves_the_other_variables_their_derivatives(method, width):
+    f = X[0] ** 1.5 + P[0] * X[0] + ca.sumsqr(X[1:] - P[1:])
+    sol = scp.solve({"x": X, "p": P, "f": f}, p=3, lbx=0, ubx=[width, 9, 9], method=method)
+    np.testing.assert_allclose(sol.sensitivity(), np.diag([0, 1, 1]), atol=1e-8)
+    assert sol.qualifications().nondegenerate

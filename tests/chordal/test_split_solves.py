@@ -184,6 +184,14 @@ def test_sensitivities_and_qualifications_are_those_of_the_whole(pattern, object
     assert verdicts[0] == verdicts[1]
 
 
+@pytest.mark.parametrize(("pattern", "seed"), [("band", 2), ("band", 5), ("cycle", 0), ("cycle", 5), ("arrow", 0)])
+def test_overlaps_on_the_edge_of_their_range_do_not_spoil_the_sensitivity(pattern, seed):
+    """They are not unique, and the augmented Lagrangian does not centre them."""
+    nlp, cones = problem(pattern, "curved", n=10, is_complex=seed % 2, seed=seed)
+    split, whole = scp.solve(nlp, cones, chordal=True, method="al"), scp.solve(nlp, cones, chordal=False)
+    assert split.sensitivity() == pytest.approx(whole.sensitivity(), abs=1e-6)
+
+
 def test_a_multiplier_that_fades_along_the_tree_has_a_derivative():
     """The eigenvector is concentrated at one end, so some clique has both its eigenvalues near zero."""
     n, t, p = 60, ca.SX.sym("t"), ca.SX.sym("p")
@@ -199,7 +207,7 @@ def test_a_real_failure_of_strict_complementarity_is_told():
     n, x, p = 12, ca.SX.sym("x", 12), ca.SX.sym("p")
     A = np.eye(n, k=1) + np.eye(n, k=-1)
     nlp = {"x": x, "p": p, "f": ca.sumsqr(x - np.linalg.eigvalsh(A)[-1] - p)}
-    with pytest.warns(scp.DerivativeWarning, match=r"strict complementarity fails at cones\[0\]"):
+    with pytest.warns(scp.DerivativeWarning, match=r"strict complementarity fails at cones\[0\].*chordal=False"):
         scp.solve(nlp, scp.psd(ca.diag(x) - A), chordal=True).sensitivity()
 
 
