@@ -1,6 +1,6 @@
 """After each step of a CasADi route: certify, record, keep the best point, and decide whether the solve is over.
 
-The rules are those of runtime/methods/progress.c. All is in the user's units.
+The rules follow runtime/methods/progress.c. All is in the user's units.
 """
 
 from __future__ import annotations
@@ -135,6 +135,7 @@ class Progress:
         It cannot tell a small solution from one that vanishes, nor the rounding that is there from what might be.
         """
         if candidate.error > self._options.tol:
+            self._roughness = Streak(0.5)  # the next point that passes starts anew, and may be rougher than the last
             return
         roughness = self._roughness_of(candidate)
         if self._roughness.note(roughness) < _MOST_IDLE_POLISH and roughness > 1:

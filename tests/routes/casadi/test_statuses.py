@@ -151,3 +151,10 @@ def test_a_matrix_cone_given_by_its_order_and_parts_may_have_zero_entries(route,
     cone = Hermitian(order, parts)
     sol = scp.solve({"x": x, "f": x, "G": ca.DM(cone.identity()) * (x - 1)}, [cone], **route)
     assert sol.success and sol.x[0] == pytest.approx(1)
+
+
+def test_polishing_starts_anew_after_the_error_has_risen():
+    """No multiplier exists, so the error passes `tol` several times while the Jordan product is still large."""
+    cone = scp.psd(ca.blockcat([[0, -x], [-x, 1]]))
+    sol = scp.solve({"x": x, "f": 2 * x}, [cone], x0=1, subsolver="rootfinder", tol=1e-6)
+    assert sol.success and sol.certificate.complementarity < 2e-4
