@@ -35,7 +35,7 @@ def as_expression(value: Any, what: str) -> Expression:
         value = value.tolist()
     if isinstance(value, list | tuple) and _holds_casadi(value):
         return _stacked(value, what)
-    numbers = as_numbers(value, what)
+    numbers = np.array(value.nonzeros()) if isinstance(value, ca.DM) else as_numbers(value, what)
     if numbers.ndim > 2:
         raise ModelError(f"{what} has {numbers.ndim} dimensions; pass a scalar, a vector or a matrix.")
     if not np.isfinite(numbers).all():

@@ -132,6 +132,19 @@ def test_set_up_takes_less_room_than_one_dense_triangle():
     assert peak < 8 * n**2 / 2 and solver._model.m < 5 * n
 
 
+def test_a_sparse_constant_part_is_never_made_dense():
+    n, x = 2000, ca.MX.sym("x", 2000)
+    row = np.arange(1, n)
+    below = ca.DM.triplet(row.tolist(), (row - 1).tolist(), ca.DM.ones(n - 1), n, n)
+    tracemalloc.start()
+    try:
+        scp.hermitian_psd(ca.diag(x), below - below.T)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 8 * n**2 / 2
+
+
 def test_bad_input_is_named_as_for_a_whole_matrix():
     nlp, (cone,) = problem("band", n=40)
     (matrix,) = cone.parts

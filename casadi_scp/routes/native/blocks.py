@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ...algebra import Albert, Hermitian, SecondOrder
+from ...algebra import Hermitian, SecondOrder
 from ...model.expressions import Indices
 from ...model.model import Model
 
@@ -60,7 +60,7 @@ def split_cones(model: Model, zero_rows: NDArray[np.bool_]) -> tuple[Indices, li
         cone, rows = placement.cone, cone_rows[placement.rows]
         if isinstance(cone, SecondOrder):
             pieces = [Block(SECOND_ORDER, cone, rows)]
-        elif isinstance(cone, Albert):
+        elif isinstance(cone, Hermitian) and cone.parts == 8:
             pieces = [Block(ALBERT, cone, rows)]
         elif isinstance(cone, Hermitian):
             pieces = _diagonal_blocks(cone, rows, zero_rows[rows])
@@ -87,10 +87,8 @@ def _diagonal_blocks(cone: Hermitian, rows: Indices, vanishes: NDArray[np.bool_]
     # A stable sort keeps each principal submatrix's coordinates in their own order.
     inside = inside[np.argsort(component[row[inside]], kind="stable")]
     groups = np.split(rows[inside], np.cumsum(np.bincount(component[row[inside]]))[:-1])
-    kind: Any = type(cone)
-    return [
-        Block(MATRIX, kind(order), group) for order, group in zip(np.bincount(component).tolist(), groups, strict=True)
-    ]
+    orders = np.bincount(component).tolist()
+    return [Block(MATRIX, Hermitian(order, cone.parts), group) for order, group in zip(orders, groups, strict=True)]
 
 
 def _components(order: int, first: Indices, second: Indices) -> Indices:

@@ -9,7 +9,7 @@
 #define SCP_API
 #endif
 
-/* As `Secants` in model/stages/assembly.py. */
+/* As `Secants` in model/stages/secants.py. */
 typedef struct {
     int count;
     const int *start, *variable, *row, *place;

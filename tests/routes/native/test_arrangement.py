@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import casadi_scp as scp
+from casadi_scp.algebra import Hermitian
 from casadi_scp.extension import library
 from casadi_scp.routes.native import arrangement, binding, blocks
 
@@ -68,3 +69,10 @@ def test_small_graphs_have_the_components_that_scipy_finds(seed, monkeypatch):
     plain = blocks._components(12, first, second)
     monkeypatch.setattr(blocks, "_MOST_PLAIN_EDGES", 0)
     assert plain.tolist() == blocks._components(12, first, second).tolist()
+
+
+@pytest.mark.parametrize("parts", [1, 2, 8])
+def test_a_matrix_cone_given_by_its_order_and_parts_may_have_zero_entries(parts):
+    x, cone = ca.SX.sym("x"), Hermitian(3, parts)
+    sol = scp.solve({"x": x, "f": x, "G": ca.DM(cone.identity()) * (x - 1)}, [cone])
+    assert sol.success and sol.x[0] == pytest.approx(1)
