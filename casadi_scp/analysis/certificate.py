@@ -178,7 +178,7 @@ def _test_stationarity(
     plain_stationarity = _largest(residual / plain_size)
     error = _beyond(residual, _ROUNDING * sensitivity) / np.minimum(own_size, _PLAIN * plain_size)
     glare = _largest((residual + _CANCELLED_FORCE * forces.force) / plain_size)
-    glaring = _GLARING_ERROR if glare > _GLARING_RESIDUAL else 0.0
+    glaring = max(_GLARING_ERROR, glare / _PLAIN) if glare > _GLARING_RESIDUAL else 0.0
     return _largest(residual), plain_stationarity, _largest(error, glaring)
 
 

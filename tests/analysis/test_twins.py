@@ -149,7 +149,8 @@ def test_numpy_finds_the_certificate_of_the_runtime(name):
         terms = np.r_[np.abs(sol.x), np.abs(point.c) + abs(point.jacobian) @ np.abs(sol.x)]
         forces = np.abs(point.gradient) + y[: sol.x.size] + abs(point.jacobian).T @ y[sol.x.size :]
         # The two add up in different orders, and so differ by the rounding of the terms.
-        scales = dict.fromkeys(ours.keys(), y @ terms) | {"stationarity": forces.max(), "error": 100.0}
+        scales = dict.fromkeys(ours.keys(), y @ terms) | {"stationarity": forces.max()}
+        scales["error"] = max(100.0, y @ terms / max(abs(sol.f), 1e-6))  # it weighs the products by the size of f
         scales |= {"equality_violation": terms.max(), "cone_violation": terms.max(), "multiplier_violation": y.max()}
         for field, scale in scales.items():
             assert ours[field] == pytest.approx(theirs[field], rel=1e-6, abs=1e-14 * scale), (field, options)
@@ -158,7 +159,7 @@ def test_numpy_finds_the_certificate_of_the_runtime(name):
 def test_a_glaring_residual_is_not_excused_by_rounding():
     problem = glaring_residual()
     certificate = scp.certify(problem.nlp, x=1e8)
-    assert certificate.stationarity == pytest.approx(1e-3) and certificate.error == 1e-5
+    assert certificate.stationarity == pytest.approx(1e-3) and certificate.error == pytest.approx(1e-5)
     assert scp.solve(problem.nlp, x0=1e8 + 1, tol=1e-6).status == "almost_solved"
 
 
@@ -167,7 +168,14 @@ def test_huge_multipliers_that_cancel_exactly_prove_nothing():
     nlp = {"x": x, "f": 2 * x, "h": ca.vertcat(x, x)}
     plain, huge = (scp.certify(nlp, x=0, lam_h=[-size - 2, size]) for size in (1.0, 2.0**52))
     assert plain.stationarity == huge.stationarity == 0
-    assert plain.error == 0 and huge.error == 1e-5
+    assert plain.error == 0 and huge.error == pytest.approx(2e-16 * 2.0**53 / 2 / 100)
+
+
+def test_a_far_point_with_a_whole_slope_is_not_almost_stationary():
+    x, y = ca.SX.sym("x"), ca.SX.sym("y")
+    nlp = {"x": ca.vertcat(x, y), "f": x + 3 * y + (x + y) ** 2}
+    assert scp.certify(nlp, x=[2.0**54, -(2.0**54)]).error > 1e-3
+    assert scp.solve(nlp).status == "unbounded"
 
 
 def test_a_start_has_no_effect_on_a_certificate():
