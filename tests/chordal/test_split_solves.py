@@ -142,6 +142,11 @@ def test_curved_infeasible_and_unbounded_problems_are_told():
     assert split.status == whole.status == "unbounded" and np.linalg.eigvalsh(matrix_at(split, cones[0]))[0] > 0
 
 
+def test_a_long_chain_of_cliques_is_proved_infeasible():
+    nlp, cones = problem("band", n=400)
+    assert scp.solve(nlp, cones, ubx=0.3, chordal=True).status == "infeasible"
+
+
 def test_a_row_that_is_not_finite_has_its_number_in_the_whole_cone():
     nlp, (cone,) = problem("band")
     matrix = ca.SX(cone.parts[0])

@@ -215,7 +215,7 @@ SCP_API int scp_filter_search(scp_solver *s, scp_filter *filter, scp_search kind
     filter->mu = s->mu;
     search.here = measure_point(s, &s->point, filter->log_det);
     search.slope = slope_along(s, step);
-    search.price = price_of_violation(s, step);
+    search.price = scp_max(price_of_violation(s, step), search.slope); /* or no length would be acceptable */
     filter->promise = 0;
     for (int k = 0; k < s->model.layout.count && s->phase == SCP_IPM; k++)
         filter->promise += fabs(s->sigma[k] * s->residual[k]);

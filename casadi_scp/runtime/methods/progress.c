@@ -1,4 +1,6 @@
 /* After each step: certify, record, keep the best point, and decide whether the solve is over. */
+#include <float.h>
+
 #include "solver.h"
 
 /* A point this close to feasible counts as feasible in a comparison, and residuals this small look right to a user. */
@@ -183,14 +185,30 @@ static int replaces_best(const scp_solver *s) {
     }
 }
 
+/* The largest entry of x in the units of the fit, which a recovery does not change; at least 1. */
+static double fitted_extent(const scp_solver *s) {
+    double extent = 1;
+    for (int j = 0; j < s->problem->n; j++)
+        extent = scp_max(extent, fabs(s->point.rows[j]) * s->model.x_unit[j] / s->output->units[j]);
+    return extent;
+}
+
+/* Whether x is so far out that its rounding alone could hide a violation that a user would see. */
+SCP_API int scp_hides_violation(const scp_solver *s) { return DBL_EPSILON * fitted_extent(s) > USER_TOLERANCE; }
+
+/* Whether this point shows that the problem is feasible. Far out, large terms would excuse any violation. */
+static int shows_feasibility(const scp_solver *s) {
+    const double infeasibility = s->assessment.infeasibility, tol = s->settings->tol;
+    return infeasibility <= tol && infeasibility * fitted_extent(s) <= tol && !scp_hides_violation(s);
+}
+
 SCP_API scp_status scp_assess(scp_solver *s) {
     const scp_assessment *a = &s->assessment;
     scp_progress *progress = &s->progress;
     const int has_dropped_multipliers = certify_iterate(s);
     scp_status interruption;
     if (replaces_best(s)) scp_keep_point(s, SCP_BEST_POINT);
-    /* Far out, large terms would excuse any violation. */
-    progress->was_feasible |= a->infeasibility * scp_largest_extent(&s->model, s->point.rows) <= s->settings->tol;
+    if (!progress->was_feasible) progress->was_feasible = shows_feasibility(s);
     interruption = report(s);
     if (interruption == SCP_STOPPED) return interruption;
     if (a->certificate.error <= s->settings->tol && !s->settings->one_subproblem && !needs_polish(s)) {

@@ -124,11 +124,15 @@ static scp_status descend(scp_solver *s, double target, int has_margin) {
 }
 
 /* The gap at first equals what the violation costs, so that the start is near the central path and not in a corner. */
-static double first_elastic_mu(const scp_solver *s, double give) {
-    const int equalities = s->model.layout.count - s->cones.dim;
-    const double *h = s->point.G + s->cones.dim;
+static double first_elastic_mu(scp_solver *s, double give) {
+    const int dim = s->cones.dim, equalities = s->model.layout.count - dim;
+    const double *G = s->point.G, *h = G + dim;
     const double of_equalities = scp_dot(equalities, h, h) / (2 * EQUALITY_GIVE * give);
-    return (give + of_equalities) / scp_max(1, s->cones.degree);
+    double *outside = s->scratch_G[0], of_cones;
+    scp_project(&s->cones, G, 0, outside);
+    scp_combine(dim, G, -1, outside, outside);
+    of_cones = scp_max(give, scp_dot(dim, outside, outside) / give);
+    return (of_cones + of_equalities) / scp_max(1, s->cones.degree);
 }
 
 /* Gives SCP_RUNNING once the violation has fallen to the share `depth`. */

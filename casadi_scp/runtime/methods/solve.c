@@ -78,9 +78,9 @@ static scp_status judge_divergence(scp_solver *s) {
     }
     scp_keep_point(s, SCP_FAR_POINT);
     if (!s->progress.was_feasible) status = scp_begin_cold(s, SCP_FITTED_UNITS) ? scp_restore(s, 0, 0) : SCP_STALLED;
-    if (status == SCP_RUNNING) return SCP_UNBOUNDED;
+    if (status == SCP_RUNNING && (s->progress.was_feasible || !scp_hides_violation(s))) return SCP_UNBOUNDED;
     scp_keep_point(s, status == SCP_INFEASIBLE ? SCP_WITNESS : SCP_BEST_POINT);
-    return status;
+    return status == SCP_RUNNING ? SCP_STALLED : status;
 }
 
 static scp_status run_methods(scp_solver *s) {

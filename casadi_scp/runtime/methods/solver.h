@@ -129,6 +129,7 @@ SCP_API double scp_user_tolerance(const scp_solver *s);
 SCP_API double scp_almost_tolerance(const scp_solver *s);
 SCP_API void scp_keep_point(scp_solver *s, scp_holding holding);
 SCP_API int scp_is_much_better(const scp_solver *s, scp_merit now, scp_merit before);
+SCP_API int scp_hides_violation(const scp_solver *s);
 SCP_API scp_status scp_assess(scp_solver *s);
 SCP_API int scp_is_ray(scp_solver *s);
 

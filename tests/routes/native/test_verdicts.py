@@ -135,6 +135,12 @@ def test_the_multipliers_of_an_infeasible_affine_problem_are_a_farkas_proof(metr
     assert -metre * (sol.lam_x[1] / 2 + 3 * lam_h + sigma[0]) == pytest.approx(1, rel=1e-6)
 
 
+@pytest.mark.parametrize("method", ["ipm", "al"])
+def test_a_violation_that_is_lost_in_the_rounding_of_a_far_point_does_not_make_a_problem_unbounded(method):
+    """x - 1 >= |x| fails by 1 at every x > 0, and x - 1 rounds to x beyond 1e16."""
+    assert scp.solve({"x": x, "f": -0.2 * x}, scp.soc(x - 1, ca.vertcat(0, -x)), method=method).status == "infeasible"
+
+
 def test_a_curved_constraint_gets_a_local_verdict():
     sol = scp.solve(**problem([x, y], y, 0.3, h=[x**2 + y**2 + 1]))
     assert sol.status == "infeasible" and "local" in sol.message and "global" not in sol.message
