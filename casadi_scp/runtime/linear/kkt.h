@@ -35,7 +35,8 @@ typedef struct {
 
     /* The rest is private to this folder. */
     scp_ldl ldl;
-    double last_shift, *shifts;
+    double last_shift;
+    double *shifts, *shares;                   /* the shift of each variable and its part of what descent needs */
     int *inequalities;                         /* for each variable, how many scalar inequalities hold it */
     double variable_caution, equality_caution; /* the factors on the static shifts */
     scp_lost_signs lost;                       /* in the latest factor */

@@ -31,6 +31,8 @@
 #define FIRST_SHIFT 1e-4
 #define SHIFT_FALL 3
 #define SHIFT_RISE 8
+/* A variable whose row of the Hessian is empty still takes this share of what the largest row takes. */
+#define FLAT_SHARE 1e-3
 
 SCP_API void scp_take_direction(const scp_problem *problem, scp_direction *direction, scp_memory *memory) {
     direction->x = scp_take_reals(memory, problem->n);
@@ -48,7 +50,7 @@ SCP_API void scp_take_kkt(scp_kkt *kkt, scp_memory *memory) {
     ldl->scratch = scp_take_reals(memory, problem->largest_update);
     kkt->pinned = scp_take_integers(memory, problem->n);
     kkt->inequalities = scp_take_integers(memory, problem->n);
-    kkt->shifts = scp_take_reals(memory, problem->n);
+    SCP_TAKE(memory, problem->n, &kkt->shifts, &kkt->shares);
     kkt->entry_value = scp_take_reals(memory, scp_condensed_entries(problem));
     kkt->packed_columns =
         scp_take_reals(memory, (size_t)SCP_MOST_PACKED_DIM * problem->block_column_start[problem->n_packed]);
@@ -175,13 +177,34 @@ static void assemble_kkt(scp_kkt *kkt, double x_per_sigma) {
     kkt->varying_share = 1;
 }
 
-/* A variable that has outgrown its unit takes less of the shift, which would otherwise hold it still. */
+/* Fills `shares`. Each variable takes a part of the shift that goes with the sum of the magnitudes in its row of the
+ * Hessian. Negative curvature often lies in a few stages, such as those where a contact opens, and one shift for all
+ * would brake the others too. By Gershgorin's theorem, such shares can make any Hessian convex. A curved cone
+ * adds curvature of its own to the Hessian's, so beside one the sums say little, and are left out. */
+static void share_out_shift(scp_kkt *kkt) {
+    const scp_model *model = kkt->model;
+    const scp_problem *problem = model->problem;
+    double *row_sums = kkt->shares, largest;
+    scp_fill(problem->n, 0, row_sums);
+    for (int e = 0; e < problem->n_hessian; e++) {
+        const int row = problem->hessian_row[e], column = problem->hessian_column[e];
+        row_sums[row] += fabs(model->hessian[e]);
+        if (row != column) row_sums[column] += fabs(model->hessian[e]);
+    }
+    largest = model->has_curved_cones ? 0 : scp_largest(problem->n, row_sums);
+    for (int j = 0; j < problem->n; j++)
+        kkt->shares[j] = model->shift_share[j] * (largest > 0 ? FLAT_SHARE + row_sums[j] / largest : 1);
+}
+
+/* The least shift comes first, and the rest goes by the shares. A variable that has outgrown its unit takes less of
+ * both, which would otherwise hold it still. */
 static int factor_with_shift(scp_kkt *kkt, const double *x, double shift) {
     const scp_problem *problem = kkt->model->problem;
+    const double rest = shift - kkt->least_shift;
     for (int j = 0; j < problem->n && shift > 0; j++) {
-        const double before = kkt->shifts[j], share = kkt->model->shift_share[j];
-        kkt->shifts[j] = kkt->least_shift * (kkt->spares_linear ? share : 1) + (shift - kkt->least_shift) * share;
-        kkt->shifts[j] /= scp_extent(kkt->model, x, j);
+        const double before = kkt->shifts[j];
+        const double least = kkt->least_shift * (kkt->spares_linear ? kkt->model->shift_share[j] : 1);
+        kkt->shifts[j] = (least + (rest > 0 ? rest * kkt->shares[j] : 0)) / scp_extent(kkt->model, x, j);
         kkt->ldl.matrix[problem->row_position[j]] += kkt->shifts[j] - before;
     }
     kkt->shift = shift;
@@ -257,6 +280,7 @@ SCP_API int scp_factor_kkt(scp_kkt *kkt, const double *x, const double *sigma, i
         halve_varying_curvature(kkt);
         factored = factor_with_shift(kkt, x, kkt->least_shift);
     }
+    if (!factored) share_out_shift(kkt);
     shift = scp_max(shift, 2 * kkt->least_shift);
     for (int tries = 0; !factored && shift < 1e30; tries++) {
         factored = factor_with_shift(kkt, x, shift);

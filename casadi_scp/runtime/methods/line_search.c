@@ -81,7 +81,8 @@ static void choose_lengths(const scp_solver *s, const scp_direction *step, searc
 }
 
 /* Where G itself is further inside the cone than its slack, it becomes the slack. An elastic block takes G + t e
- * whenever that is inside, which leaves it no violation. */
+ * whenever that is inside, which leaves it no violation. This is for restoration alone. In Algorithm 2 the barrier
+ * would reward the growth of a steep row such as exp(x), and mu would follow the products up. */
 static void reset_slacks(scp_solver *s, search_state *search) {
     double *z = s->trial.z, *slack = s->scratch_G[0];
     const double *G = s->trial.G;
@@ -115,7 +116,7 @@ static int evaluate_trial(scp_solver *s, const scp_direction *step, search_state
     if (!isfinite(search->trial_log_det) ||
         !scp_evaluate_step(&s->model, &s->point, search->primal, step->x, &s->trial))
         return 0;
-    if (!scp_is_affine(s->problem)) reset_slacks(s, search);
+    if (s->phase == SCP_RESTORATION && !scp_is_affine(s->problem)) reset_slacks(s, search);
     search->trial = measure_point(s, &s->trial, search->trial_log_det);
     return 1;
 }

@@ -12,8 +12,7 @@
  * shift and a held mu, it is this many times as far as Newton's step against its bound alone. */
 #define BEYOND_PROBE 10
 #define BEYOND_NEWTON 100
-/* mu may grow by this factor a step. A first mu that is too small is soon corrected, and one stray product is not
- * followed. */
+/* The violation may raise mu by this factor a step. */
 #define MOST_RISE 5
 /* A shift of the Hessian beyond mu shortens the probe, whose room then says little. mu keeps at least this share. */
 #define SHIFTED_FALL 0.7
@@ -32,6 +31,11 @@ SCP_API int scp_needs_centring(const scp_solver *s, scp_schedule *schedule) {
     schedule->centring_steps = is_off && may ? schedule->centring_steps + 1 : 0;
     schedule->last_error = error;
     return schedule->centring_steps > 0;
+}
+
+/* mu rises no further than the natural one. A larger mu pushes x on, and could feed on the products that it makes. */
+static double within_range(const scp_solver *s, double mu) {
+    return scp_max(scp_min(mu, scp_max(s->mu, scp_natural_mu(s))), scp_final_mu(s));
 }
 
 /* What variable j gains, to first order, by moving that far within its extent. */
@@ -73,7 +77,7 @@ static void update_held_mu(scp_solver *s, scp_schedule *schedule, double promise
     schedule->is_easy = 0;
     if (s->step_length == 0) return;
     if (s->step_length < SCP_SHORT_STEP) {
-        s->mu = scp_clamp(mu_for_violation(s), s->mu, MOST_RISE * s->mu);
+        s->mu = within_range(s, scp_clamp(mu_for_violation(s), s->mu, MOST_RISE * s->mu));
         return;
     }
     if (s->kkt.shift > 0 ? promise > STATIONARITY_LAG * gap || open_against_bounds(s) > gap : promise > gap) return;
@@ -93,7 +97,7 @@ SCP_API void scp_update_schedule(scp_solver *s, scp_schedule *schedule, const sc
                error > SCP_REAL_FALL * scp_largest(SCP_REMEMBERED_ERRORS, schedule->errors)) {
         schedule->is_held = 1;
         schedule->holds++;
-        s->mu = scp_max(scp_final_mu(s), residuals->mean_product);
+        s->mu = within_range(s, residuals->mean_product);
     } else {
         schedule->errors[schedule->steps++ % SCP_REMEMBERED_ERRORS] = error;
     }
@@ -110,5 +114,5 @@ SCP_API double scp_mu_from_probe(scp_solver *s, const scp_residuals *residuals) 
         mu = scp_max(mu, scp_min((1 - room) * mu_for_violation(s), MOST_RISE * mean));
     }
     if (s->kkt.shift > mean) mu = scp_max(mu, SHIFTED_FALL * mean);
-    return scp_max(scp_min(mu, MOST_RISE * scp_max(s->mu, scp_natural_mu(s))), scp_final_mu(s));
+    return within_range(s, mu);
 }

@@ -2,9 +2,8 @@
 #include "model.h"
 
 /* The share of the Hessian's shift for variables that only follow, such as the P of a bilinear inequality. It must not
- * brake them there. Elsewhere a little more keeps the shift from growing to make up for their lack of curvature. */
-#define SHARE_BESIDE_CONES 1e-8
-#define LINEAR_SHARE 1e-3
+ * brake them. */
+#define LINEAR_SHARE 1e-8
 /* Its multiples spread evenly between whole numbers, and never repeat. */
 #define GOLDEN_SECTION 0.6180339887
 
@@ -39,8 +38,7 @@ SCP_API void scp_find_curved_variables(scp_model *model) {
         if (!is_curved[row[e]] && !is_curved[column[e]])
             is_curved[partners[row[e]] >= partners[column[e]] ? row[e] : column[e]] = 1;
     find_curved_rows(model);
-    for (int j = 0; j < problem->n; j++)
-        share[j] = is_curved[j] ? 1 : model->has_curved_cones ? SHARE_BESIDE_CONES : LINEAR_SHARE;
+    for (int j = 0; j < problem->n; j++) share[j] = is_curved[j] ? 1 : LINEAR_SHARE;
     for (int e = 0; e < problem->n_hessian_constant; e++) /* a quadratic objective may be nonconvex too */
         if (row[e] != column[e] || model->user_hessian[e] < 0) share[row[e]] = share[column[e]] = 1;
     /* Equal shares would keep a symmetric start symmetric, all the way to a saddle. */

@@ -95,3 +95,12 @@ def test_a_rank_deficient_quadratic_program(seed):
     f = 1 + ca.dot(ca.DM(slope), x - best) + ca.sumsqr(ca.DM(root) @ (x - best))
     sol = scp.solve(**problem([x], f, 0, h=[ca.DM(rows) @ (x - best)], lbx=0))
     assert_solved(sol, 1, 40)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_an_exponential_row_that_starts_far_below_its_bound(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.integers(2, 8)
+    x, weight, slope, level = ca.SX.sym("x", n), 10 ** rng.uniform(-1, 1, n), rng.normal(size=n), rng.uniform(3, 9)
+    given = problem([x], ca.dot(weight, x**2), 0, [scp.nonneg(ca.exp(ca.dot(slope, x)) - np.exp(level))])
+    assert_solved(scp.solve(**given), level**2 / np.sum(slope**2 / weight), 60)
