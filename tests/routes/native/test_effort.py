@@ -104,3 +104,22 @@ def test_an_exponential_row_that_starts_far_below_its_bound(seed):
     x, weight, slope, level = ca.SX.sym("x", n), 10 ** rng.uniform(-1, 1, n), rng.normal(size=n), rng.uniform(3, 9)
     given = problem([x], ca.dot(weight, x**2), 0, [scp.nonneg(ca.exp(ca.dot(slope, x)) - np.exp(level))])
     assert_solved(scp.solve(**given), level**2 / np.sum(slope**2 / weight), 60)
+
+
+@pytest.mark.parametrize("n", [10, 20, 40])
+def test_a_crate_that_sticks_or_slides(n):
+    """Friction lies in its cone, and a penalty makes it oppose the sliding with all its strength."""
+    speed, push, friction = (ca.SX.sym(name, 2, n) for name in ("speed", "push", "friction"))
+    slip, step, grip, goal = ca.SX.sym("slip", n), 2 / n, 4.0, [1.0, 0.5]
+    before = ca.horzcat(ca.DM(2, 1), speed[:, :-1])
+    h = [ca.vec(speed - before - step * (push + friction)), step * ca.sum2(speed) - goal, speed[:, -1]]
+    gap = grip * ca.sum1(slip) + ca.dot(friction, speed)
+    cones = [scp.soc(ca.DM.ones(n) * grip, friction, axis=0), scp.soc(slip, speed, axis=0)]
+    variables = [ca.veccat(speed, push, friction), slip]
+    sol = scp.solve(**problem(variables, step * (ca.sumsqr(push) + 100 * gap), 0.1, cones, h))
+    assert sol.success and sol.iterations <= 100
+    speeds, _, frictions = sol.x[: 6 * n].reshape(3, n, 2)
+    sliding = np.linalg.norm(speeds, axis=1) > 1e-3
+    assert 0 < sliding.sum() < n
+    against = -grip * speeds[sliding] / np.linalg.norm(speeds[sliding], axis=1, keepdims=True)
+    assert frictions[sliding] == pytest.approx(against, abs=1e-3)
