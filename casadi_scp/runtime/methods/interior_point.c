@@ -9,9 +9,6 @@
 #define MOST_RELAXED 0.03
 /* A step keeps up to this share of an affine residual. */
 #define MOST_KEPT_RESIDUAL 0.5
-/* A probe with less room than this, more than a few times in a row, calls for new slacks and multipliers. */
-#define BLOCKED_ROOM 0.05
-enum { MOST_BLOCKED_STEPS = 2, MOST_RESTARTS = 2 };
 /* After mu has been held this often, second-order cones may turn. Earlier, that would only slow the bold first steps.
  */
 #define HOLDS_BEFORE_TURNING 2
@@ -21,25 +18,13 @@ typedef struct {
     scp_schedule schedule;
     scp_filter filter;
     scp_watch watch;
-    int steps, blocked_steps, restarts;
+    int steps;
 } barrier_run;
 
 /* After z, sigma or the objective's scale has changed, earlier points are no measure. */
 static void forget_past(scp_solver *s, barrier_run *run) {
     run->filter = scp_new_filter(s);
     run->schedule.steps = 0;
-}
-
-/* Slacks and multipliers of the wrong size block the probe. A quadratic program always gains from new ones, while far
- * from nonlinear equalities a blocked probe says little about sizes. */
-static int needs_restart(const scp_solver *s, barrier_run *run, const scp_residuals *residuals) {
-    if (!run->steps) return scp_is_quadratic_program(s->problem);
-    if (!scp_is_affine(s->problem) && s->cones.dim < s->model.layout.count) return 0;
-    run->blocked_steps = scp_room(&s->spare) < BLOCKED_ROOM && residuals->primal > 1e-6 ? run->blocked_steps + 1 : 0;
-    if (run->blocked_steps <= MOST_BLOCKED_STEPS || run->restarts >= MOST_RESTARTS) return 0;
-    run->blocked_steps = 0;
-    run->restarts++;
-    return 1;
 }
 
 /* Where the feasible set pinches to a point, as at the peak of a tyre's force, the barrier would wall the iterates in
@@ -106,7 +91,7 @@ static scp_step_result take_adaptive_step(scp_solver *s, barrier_run *run, const
             forget_past(s, run);
             return result;
         }
-    } else if (run->origin == SCP_FROM_GUESS && needs_restart(s, run, residuals)) {
+    } else if (run->origin == SCP_FROM_GUESS && !run->steps && scp_is_quadratic_program(s->problem)) {
         if (!scp_start_from_step(s)) return SCP_STEP_FAILED;
         forget_past(s, run);
         return SCP_STEP_TAKEN;

@@ -177,8 +177,7 @@ static int is_far(const scp_solver *s, int k, double size) {
 }
 
 static void lift_into_cones(scp_solver *s, double *u) {
-    const double amount =
-        scp_max(scp_is_quadratic_program(s->problem) ? 10 : 1e-2, -1.5 * scp_least_eigenvalue(&s->cones, u));
+    const double amount = scp_max(10, -1.5 * scp_least_eigenvalue(&s->cones, u));
     scp_combine(s->cones.dim, u, amount, s->cones.identity, u);
 }
 
@@ -201,8 +200,8 @@ static void balance_products(scp_solver *s, double size) {
         if (is_far(s, k, size)) s->sigma[k] = overlap / degree / z[k];
 }
 
-/* Mehrotra's start, which gives z and sigma the problem's own size: the least changes that make the linearised
- * problem primal and dual feasible, shifted into the cone. Expects a factored Newton matrix. */
+/* Mehrotra's start for a quadratic program, which gives z and sigma the problem's own size: the least changes that
+ * make it primal and dual feasible, shifted into the cone. Expects a factored Newton matrix. */
 SCP_API int scp_start_from_step(scp_solver *s) {
     const int n = s->problem->n, inequalities = s->cones.dim;
     scp_fill(n, 0, s->gradient);
