@@ -8,7 +8,7 @@ typedef struct {
 
 /* `work` is [1; x; p; the results of kernels; lines], and `Chain` in chain.py gives the formula of a line. Each sum is
  * taken in the order in which it was written. */
-static void scp_run_chain(const scp_chain *chain, const double *x, const double *p, double *work) {
+static inline void scp_run_chain(const scp_chain *chain, const double *x, const double *p, double *work) {
     const int *start = chain->start, *slot = chain->slot;
     const double *weight = chain->weight;
     double *rows = work + chain->first_row;
