@@ -35,7 +35,7 @@ SCP_HOT static double orthant_log_det(const scp_block *block, const double *u) {
             SCP_UNROLLED
             for (int k = 0; k < SCP_QUAD; k++) {
                 const double entry = u[i + k * SCP_QUAD + lane];
-                product *= (entry > 1 / MODERATE) & (entry < MODERATE) ? entry : 0;
+                product *= ((entry > 1 / MODERATE) & (entry < MODERATE)) ? entry : 0;
             }
             products[lane] = product;
         }
@@ -58,7 +58,7 @@ SCP_HOT static int orthant_scale(const scp_block *block, const double *z, const 
     double *weights = block->state, *inverses = weights + block->dim, outside[SCP_QUAD] = {0, 0, 0, 0};
     SCP_IN_LANES(i, lane, block->dim, {
         const double inverse = 1 / z[i];
-        outside[lane] += (z[i] > 0) & (sigma[i] > 0) ? 0 : 1;
+        outside[lane] += ((z[i] > 0) & (sigma[i] > 0)) ? 0 : 1;
         weights[i] = sigma[i] * inverse;
         inverses[i] = center[i] = inverse;
     });
