@@ -81,8 +81,7 @@ static void choose_lengths(const scp_solver *s, const scp_direction *step, searc
 }
 
 /* Where G itself is further inside the cone than its slack, it becomes the slack. An elastic block takes G + t e
- * whenever that is inside, which leaves it no violation. This is for restoration alone. In Algorithm 2 the barrier
- * would reward the growth of a steep row such as exp(x), and mu would follow the products up. */
+ * whenever that is inside, which leaves it no violation. */
 static void reset_slacks(scp_solver *s, search_state *search) {
     double *z = s->trial.z, *slack = s->scratch_G[0];
     const double *G = s->trial.G;
@@ -108,6 +107,14 @@ static void reset_slacks(scp_solver *s, search_state *search) {
         }
 }
 
+/* Slacks that lag behind their rows hold back a falling f. But the barrier rewards a reset, so on the way up it would
+ * drive a steep row such as exp(x) ever higher, and mu would follow the products. */
+static int may_reset_slacks(const scp_solver *s) {
+    const double first_f = s->progress.start_f * s->model.objective_scale;
+    const int is_falling = s->trial.f < scp_min(s->point.f, first_f);
+    return !scp_is_affine(s->problem) && (s->phase == SCP_RESTORATION || is_falling);
+}
+
 static int evaluate_trial(scp_solver *s, const scp_direction *step, search_state *search) {
     scp_combine(s->cones.dim, s->point.z, search->primal, step->z, s->trial.z);
     scp_fill(s->model.layout.count - s->cones.dim, 0, s->trial.z + s->cones.dim);
@@ -116,7 +123,7 @@ static int evaluate_trial(scp_solver *s, const scp_direction *step, search_state
     if (!isfinite(search->trial_log_det) ||
         !scp_evaluate_step(&s->model, &s->point, search->primal, step->x, &s->trial))
         return 0;
-    if (s->phase == SCP_RESTORATION && !scp_is_affine(s->problem)) reset_slacks(s, search);
+    if (may_reset_slacks(s)) reset_slacks(s, search);
     search->trial = measure_point(s, &s->trial, search->trial_log_det);
     return 1;
 }

@@ -53,6 +53,12 @@ def test_reports_unboundedness(name, method):
     assert scp.solve(**UNBOUNDED[name], method=method).status == "unbounded"
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_follows_a_curved_boundary_to_infinity_from_any_start(seed):
+    start = np.random.default_rng(seed).normal(size=2)
+    assert scp.solve(**problem([x, y], -x, start, [scp.nonneg(y - x**2)])).status == "unbounded"
+
+
 @both_methods
 def test_infeasible_gives_the_least_violating_point_and_names_the_constraints(method):
     cones = [scp.soc(1, [x, y], name="thrust"), scp.nonneg(y + 5, name="floor")]
