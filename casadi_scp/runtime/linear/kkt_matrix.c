@@ -185,19 +185,23 @@ static void share_out_shift(scp_kkt *kkt) {
     const scp_model *model = kkt->model;
     const scp_problem *problem = model->problem;
     double *row_sums = kkt->shares, largest;
+    if (model->has_curved_cones) {
+        scp_copy(problem->n, model->shift_share, kkt->shares);
+        return;
+    }
     scp_fill(problem->n, 0, row_sums);
     for (int e = 0; e < problem->n_hessian; e++) {
         const int row = problem->hessian_row[e], column = problem->hessian_column[e];
         row_sums[row] += fabs(model->hessian[e]);
         if (row != column) row_sums[column] += fabs(model->hessian[e]);
     }
-    largest = model->has_curved_cones ? 0 : scp_largest(problem->n, row_sums);
+    largest = scp_largest(problem->n, row_sums);
     for (int j = 0; j < problem->n; j++)
         kkt->shares[j] = model->shift_share[j] * (largest > 0 ? FLAT_SHARE + row_sums[j] / largest : 1);
 }
 
 /* The least shift comes first, and the rest goes by the shares. A variable that has outgrown its unit takes less of
- * both, which would otherwise hold it still. */
+ * both, which would otherwise hold it still. `shares` is filled only for a shift beyond the least. */
 static int factor_with_shift(scp_kkt *kkt, const double *x, double shift) {
     const scp_problem *problem = kkt->model->problem;
     const double rest = shift - kkt->least_shift;
